@@ -1,0 +1,58 @@
+//! What the two points of a segment must agree on.
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::packet::Decoder;
+use crate::time::{Nanos, SECOND};
+
+/// The default of `--capacity`.
+pub const DEFAULT_CAPACITY: usize = 4096;
+
+/// How traffic is measured. Tables made with different settings cannot be subtracted.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    /// The longest that a window stays open; on a busy link it averages a quarter of this.
+    pub interval: Nanos,
+    /// How many differing packets a window's table can list.
+    pub capacity: usize,
+    /// Sources whose packets travel forward. Empty: live, all do; replay infers it.
+    pub upstream_nets: Vec<IpNet>,
+    /// Leave addresses and ports out of a packet's identity.
+    pub nat: bool,
+    /// Leave TCP sequence and acknowledgement numbers out of it.
+    pub ignore_tcp_seq: bool,
+    /// Leave the IPv4 ID out of it.
+    pub ignore_ip_id: bool,
+    /// Tunnels and multicast.
+    pub decoder: Decoder,
+    /// Keys the fingerprints. Probes derive it from their secret and never send it.
+    #[serde(skip)]
+    pub seed: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Settings {
+        Settings {
+            interval: SECOND,
+            capacity: DEFAULT_CAPACITY,
+            upstream_nets: Vec::new(),
+            nat: false,
+            ignore_tcp_seq: false,
+            ignore_ip_id: false,
+            decoder: Decoder::default(),
+            seed: 0,
+        }
+    }
+}
+
+/// What may differ from one live point to the next.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PointSettings {
+    /// Remove mirror copies.
+    pub dedup: bool,
+    /// The largest IP packet on the wire; longer TCP packets are offloaded and get split.
+    pub mtu: u32,
+    /// TCP ports of probe links, whose packets are skipped.
+    pub link_ports: Vec<u16>,
+}

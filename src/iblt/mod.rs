@@ -1,0 +1,1 @@
+//! Invertible Bloom lookup tables.

@@ -1,0 +1,1 @@
+//! The encrypted link between a probe and its collectors.

@@ -1,0 +1,116 @@
+//! The live commands' options, after flags and configuration file have been merged and checked.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use ipnet::IpNet;
+
+use crate::engine::Settings;
+use crate::time::Nanos;
+
+/// How to capture on an interface.
+#[derive(Clone, Debug)]
+pub struct CaptureOptions {
+    /// A BPF expression.
+    pub filter: Option<String>,
+    /// Remove mirror copies.
+    pub dedup: bool,
+    /// The wire's MTU; the interface's own if `None`.
+    pub mtu: Option<u32>,
+    /// The kernel's capture buffer for each interface, in MiB.
+    pub buffer_mib: u32,
+    /// Put the interface in promiscuous mode.
+    pub promiscuous: bool,
+    /// TCP ports of probe links whose packets are left out; a probe adds its own.
+    pub link_ports: Vec<u16>,
+}
+
+/// Where results go.
+#[derive(Clone, Debug)]
+pub struct OutputOptions {
+    /// Where metrics are served.
+    pub listen: SocketAddr,
+    /// Write events as JSON lines.
+    pub json: bool,
+    /// How many flows get a series of their own.
+    pub max_flows: usize,
+}
+
+/// Options of `tapdiff watch`.
+#[derive(Clone, Debug)]
+pub struct WatchOptions {
+    /// The upstream and the downstream interface.
+    pub interfaces: [String; 2],
+    /// The `segment` label.
+    pub segment: String,
+    /// How traffic is measured.
+    pub settings: Settings,
+    /// How long a packet may take between the points.
+    pub max_delay: Nanos,
+    /// How to capture.
+    pub capture: CaptureOptions,
+    /// Where results go.
+    pub output: OutputOptions,
+    /// The account to switch to when started as root.
+    pub user: Option<String>,
+}
+
+/// Options of `tapdiff probe`.
+#[derive(Clone, Debug)]
+pub struct ProbeOptions {
+    /// The interface to capture on.
+    pub interface: String,
+    /// Where collectors connect.
+    pub listen: SocketAddr,
+    /// The shared secret.
+    pub key_file: PathBuf,
+    /// How long windows are kept.
+    pub history: Nanos,
+    /// How traffic is measured.
+    pub settings: Settings,
+    /// How to capture.
+    pub capture: CaptureOptions,
+    /// The account to switch to when started as root.
+    pub user: Option<String>,
+}
+
+/// One segment of a collector.
+#[derive(Clone, Debug)]
+pub struct SegmentOptions {
+    /// The `segment` label.
+    pub name: String,
+    /// The upstream and the downstream probe, each `host:port`.
+    pub probes: [String; 2],
+    /// How long a packet may take between them.
+    pub max_delay: Nanos,
+}
+
+/// Measurement settings given to a collector. The probes decide them; these are checked.
+#[derive(Clone, Debug, Default)]
+pub struct ExpectedSettings {
+    /// `--interval`.
+    pub interval: Option<Nanos>,
+    /// `--capacity`.
+    pub capacity: Option<usize>,
+    /// `--upstream-net`; empty if not given.
+    pub upstream_nets: Vec<IpNet>,
+    /// `--nat`; false if not given.
+    pub nat: bool,
+    /// `--filter`.
+    pub filter: Option<String>,
+}
+
+/// Options of `tapdiff collect`.
+#[derive(Clone, Debug)]
+pub struct CollectOptions {
+    /// At least one segment, with distinct names.
+    pub segments: Vec<SegmentOptions>,
+    /// The shared secret.
+    pub key_file: PathBuf,
+    /// What the probes must have been started with.
+    pub expected: ExpectedSettings,
+    /// Where results go.
+    pub output: OutputOptions,
+    /// The account to switch to when started as root.
+    pub user: Option<String>,
+}

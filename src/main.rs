@@ -1,0 +1,5 @@
+//! The `tapdiff` command.
+
+fn main() -> std::process::ExitCode {
+    tapdiff::run()
+}

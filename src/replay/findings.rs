@@ -1,0 +1,161 @@
+//! The result of comparing two files.
+
+use std::io;
+
+use crate::engine::{Direction, Doubt, FlowLoss, Notice, Point, Tally};
+use crate::packet::{Flow, SkipCounts};
+use crate::time::{Nanos, Time};
+
+/// Everything that a replay found. Times are on the upstream capture's clock unless stated.
+pub struct Findings {
+    /// The two captures, by [`Point`].
+    pub captures: [CaptureSummary; 2],
+    /// The totals, by [`Direction`].
+    pub directions: [Tally; 2],
+    /// The one-way delay, by [`Direction`], where packets could be timed.
+    pub delays: [Option<Delay>; 2],
+    /// How the clocks relate; `None` if no packet could be timed.
+    pub clock: Option<Clock>,
+    /// The unconfirmed packets, by reason.
+    pub unconfirmed: Vec<Unconfirmed>,
+    /// The totals over time.
+    pub timeline: Timeline,
+    /// What was detected and allowed for: NAT, offload, direction, clocks.
+    pub detected: Vec<Notice>,
+    /// What limits the result.
+    pub warnings: Vec<Notice>,
+    /// How many flows lost something.
+    pub lossy_flows: u64,
+}
+
+impl Findings {
+    /// Every flow that lost something, worst first. There may be millions, read from disk.
+    pub fn flows(&self) -> impl Iterator<Item = io::Result<FlowLoss>> + '_ {
+        std::iter::from_fn(|| todo!())
+    }
+
+    /// Every lost packet in order of time, if `keep_packets` was set.
+    pub fn lost_packets(&self) -> impl Iterator<Item = io::Result<LostPacket>> + '_ {
+        std::iter::from_fn(|| todo!())
+    }
+
+    /// The numbers of the frames of one capture that hold lost packets, ascending and distinct,
+    /// if `keep_packets` was set.
+    pub fn lost_frames(&self, _point: Point) -> impl Iterator<Item = io::Result<u64>> + '_ {
+        std::iter::from_fn(|| todo!())
+    }
+
+    /// One capture, to read again.
+    pub fn input(&self, _point: Point) -> &crate::capture::Input {
+        todo!()
+    }
+}
+
+/// What one capture held.
+#[derive(Clone, Debug, Default)]
+pub struct CaptureSummary {
+    /// As the user named it. May hold any characters.
+    pub name: String,
+    /// Frames read.
+    pub frames: u64,
+    /// Frames that are not monitored.
+    pub skipped: SkipCounts,
+    /// The first and last frame's time, on its own clock.
+    pub span: Option<(Time, Time)>,
+}
+
+/// One direction's one-way delay, from a sample of packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Delay {
+    /// The median.
+    pub median: Nanos,
+    /// The 99th percentile.
+    pub p99: Nanos,
+}
+
+/// What the delays are measured against.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DelayBasis {
+    /// The timestamps fit clocks that agree, and are taken as they are.
+    SameClock,
+    /// The clocks differ; the fastest packets are assumed to take equally long each way.
+    Symmetric,
+    /// The clocks differ and traffic goes one way: delay counts from the fastest packet.
+    AboveFastest,
+}
+
+/// How the downstream clock relates to the upstream clock.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Clock {
+    /// Downstream minus upstream, at the start.
+    pub offset: Nanos,
+    /// How far the true offset can be from that; unknown with one-way traffic.
+    pub uncertainty: Option<Nanos>,
+    /// How much faster the downstream clock runs, in parts per million.
+    pub drift_ppm: f64,
+    /// How often one of the clocks stepped.
+    pub steps: usize,
+    /// What this means for the delays.
+    pub basis: DelayBasis,
+}
+
+/// The packets that are unconfirmed for one reason.
+#[derive(Clone, Debug)]
+pub struct Unconfirmed {
+    /// The reason.
+    pub doubt: Doubt,
+    /// How many.
+    pub packets: u64,
+    /// Their largest flows, largest first; at most ten.
+    pub flows: Vec<UnconfirmedFlow>,
+}
+
+/// One flow's unconfirmed packets.
+#[derive(Clone, Copy, Debug)]
+pub struct UnconfirmedFlow {
+    /// The direction that they are counted in.
+    pub direction: Direction,
+    /// The only point that saw them.
+    pub seen_at: Point,
+    /// The flow.
+    pub flow: Flow,
+    /// How many.
+    pub packets: u64,
+}
+
+/// The totals in equal steps of time; they add up to [`Findings::directions`].
+#[derive(Clone, Debug, Default)]
+pub struct Timeline {
+    /// When the first bucket begins.
+    pub start: Time,
+    /// Each bucket's length: a millisecond times a power of two.
+    pub step: Nanos,
+    /// At most 8,192 buckets; none if nothing was monitored.
+    pub buckets: Vec<Bucket>,
+}
+
+/// One step of the timeline, by [`Direction`].
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Bucket {
+    /// The packets first seen in it.
+    pub directions: [Tally; 2],
+    /// Their delay, where some were timed.
+    pub delays: [Option<Delay>; 2],
+}
+
+/// One lost packet, or one lost wire segment of an offloaded packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LostPacket {
+    /// Which way it travelled; it is in the capture of that direction's first point.
+    pub direction: Direction,
+    /// Its frame number there.
+    pub frame: u64,
+    /// Its timestamp there.
+    pub captured: Time,
+    /// The same moment on the upstream clock.
+    pub time: Time,
+    /// Its flow.
+    pub flow: Flow,
+    /// Its IP length.
+    pub length: u32,
+}

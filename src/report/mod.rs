@@ -1,0 +1,1 @@
+//! The findings of a replay, written out for people and programs.

@@ -1,0 +1,75 @@
+//! Instants as plain numbers, so that the engine needs no clock.
+
+use std::ops::{Add, Sub};
+use std::time::Duration;
+
+use bytemuck::{Pod, Zeroable};
+use serde::{Deserialize, Serialize};
+
+/// A signed length of time in nanoseconds.
+pub type Nanos = i64;
+
+/// One millisecond.
+pub const MILLISECOND: Nanos = 1_000_000;
+/// One second.
+pub const SECOND: Nanos = 1_000_000_000;
+
+/// Nanoseconds on one clock: since 1970 in a file, since an arbitrary start on a live point.
+///
+/// Arithmetic saturates, because a damaged file may hold any timestamp.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Pod,
+    Zeroable,
+    Serialize,
+    Deserialize,
+)]
+#[repr(transparent)]
+pub struct Time(pub i64);
+
+impl Time {
+    /// Before everything.
+    pub const MIN: Time = Time(i64::MIN);
+    /// After everything.
+    pub const MAX: Time = Time(i64::MAX);
+}
+
+impl Add<Nanos> for Time {
+    type Output = Time;
+    fn add(self, span: Nanos) -> Time {
+        Time(self.0.saturating_add(span))
+    }
+}
+
+impl Sub<Nanos> for Time {
+    type Output = Time;
+    fn sub(self, span: Nanos) -> Time {
+        Time(self.0.saturating_sub(span))
+    }
+}
+
+impl Sub for Time {
+    type Output = Nanos;
+    fn sub(self, earlier: Time) -> Nanos {
+        // Stopping short of `i64::MIN` keeps negation and `abs` safe.
+        self.0.saturating_sub(earlier.0).max(-i64::MAX)
+    }
+}
+
+/// A duration in nanoseconds, saturating.
+pub fn nanos(duration: Duration) -> Nanos {
+    Nanos::try_from(duration.as_nanos()).unwrap_or(Nanos::MAX)
+}
+
+/// A length of time in seconds, for reports and metrics.
+pub fn seconds(span: Nanos) -> f64 {
+    span as f64 / SECOND as f64
+}
