@@ -23,6 +23,7 @@ pub use cli::run;
 pub mod internals {
     pub use crate::capture::*;
     pub use crate::engine::*;
+    pub use crate::iblt::hybrid::*;
     pub use crate::link::*;
     pub use crate::packet::*;
     pub use crate::time::*;

@@ -1,0 +1,73 @@
+//! Carry-less multiplication, by the CPU where it can.
+#![allow(unsafe_code)]
+
+use super::Field;
+
+/// The product of two elements of `field`.
+#[inline]
+pub(super) fn field_product(field: Field, a: u64, b: u64) -> u64 {
+    #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+    if hardware::available() {
+        // SAFETY: the CPU has the instruction that the function is compiled for.
+        return unsafe { hardware::field_product(field, a, b) };
+    }
+    field.mul_with(a, b, portable)
+}
+
+/// The product of two polynomials over GF(2), from integer multiplications.
+///
+/// Each operand is dealt into five parts that keep every fifth bit. At most 13 terms then meet in
+/// one position, so their carries die out before the next position that is kept.
+#[inline]
+pub(crate) fn portable(a: u64, b: u64) -> u128 {
+    const EVERY_FIFTH: u128 = 0x2108_4210_8421_0842_1084_2108_4210_8421;
+    let part = |x: u64, i: usize| u128::from(x & (EVERY_FIFTH as u64) << i);
+    (0..5).fold(0, |product, k| {
+        let terms = (0..5).fold(0, |sum, i| sum ^ (part(a, i) * part(b, (5 + k - i) % 5)));
+        product | terms & EVERY_FIFTH << k
+    })
+}
+
+#[cfg(target_arch = "x86_64")]
+pub(crate) mod hardware {
+    use super::Field;
+    use std::arch::x86_64::{_mm_clmulepi64_si128, _mm_cvtsi64_si128};
+
+    #[inline]
+    pub(crate) fn available() -> bool {
+        is_x86_feature_detected!("pclmulqdq")
+    }
+
+    #[inline]
+    #[target_feature(enable = "pclmulqdq")]
+    pub(crate) fn product(a: u64, b: u64) -> u128 {
+        let (a, b) = (_mm_cvtsi64_si128(a as i64), _mm_cvtsi64_si128(b as i64));
+        bytemuck::cast(_mm_clmulepi64_si128::<0>(a, b))
+    }
+
+    #[target_feature(enable = "pclmulqdq")]
+    pub(super) fn field_product(field: Field, a: u64, b: u64) -> u64 {
+        field.mul_with(a, b, |a, b| product(a, b))
+    }
+}
+
+#[cfg(target_arch = "aarch64")]
+pub(crate) mod hardware {
+    use super::Field;
+
+    #[inline]
+    pub(crate) fn available() -> bool {
+        std::arch::is_aarch64_feature_detected!("aes")
+    }
+
+    #[inline]
+    #[target_feature(enable = "neon,aes")]
+    pub(crate) fn product(a: u64, b: u64) -> u128 {
+        std::arch::aarch64::vmull_p64(a, b)
+    }
+
+    #[target_feature(enable = "neon,aes")]
+    pub(super) fn field_product(field: Field, a: u64, b: u64) -> u64 {
+        field.mul_with(a, b, |a, b| product(a, b))
+    }
+}
