@@ -3,7 +3,8 @@
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::packet::Decoder;
+use super::Direction;
+use crate::packet::{Decoder, Identity};
 use crate::time::{Nanos, SECOND};
 
 /// The default of `--capacity`.
@@ -55,4 +56,27 @@ pub struct PointSettings {
     pub mtu: u32,
     /// TCP ports of probe links, whose packets are skipped.
     pub link_ports: Vec<u16>,
+}
+
+impl Settings {
+    /// The identity that the flags ask for.
+    pub fn identity(&self) -> Identity {
+        Identity { nat: self.nat, ignore_tcp_seq: self.ignore_tcp_seq, ignore_ip_id: self.ignore_ip_id, by_range: false, seed: self.seed }
+    }
+
+    /// A live point cannot know whether the other sees offloaded packets, so it always allows for it.
+    pub(super) fn live_identity(&self) -> Identity {
+        Identity { by_range: true, ..self.identity() }
+    }
+
+    /// Whether both directions share one lane of windows. Past a NAT, a source address no
+    /// longer tells a live point which way a packet travels.
+    pub(super) fn mixes_directions(&self) -> bool {
+        self.nat && !self.upstream_nets.is_empty()
+    }
+
+    /// The lanes of windows that a live point keeps.
+    pub(super) fn live_lanes(&self) -> &'static [Direction] {
+        if self.nat || self.upstream_nets.is_empty() { &[Direction::Forward] } else { &Direction::BOTH }
+    }
 }

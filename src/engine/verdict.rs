@@ -113,6 +113,8 @@ pub enum Doubt {
     Boundaries,
     /// The difference was too large to list, and its totals do not tell loss from surplus.
     Overflow,
+    /// Nearly every packet is missing at one point and new at the other.
+    Rewritten,
 }
 
 impl Doubt {
@@ -127,6 +129,7 @@ impl Doubt {
             Doubt::ProbeGap => "probe_gap",
             Doubt::Boundaries => "packet_boundaries",
             Doubt::Overflow => "overflow",
+            Doubt::Rewritten => "rewritten",
         }
     }
 
@@ -143,6 +146,7 @@ impl Doubt {
             Doubt::ProbeGap => "a probe was out of reach or restarted",
             Doubt::Boundaries => "the points see different packet boundaries",
             Doubt::Overflow => "the difference was too large to list",
+            Doubt::Rewritten => "something between the points rewrites the packets",
         }
     }
 }

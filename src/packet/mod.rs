@@ -2,8 +2,17 @@
 
 mod decode;
 mod flow;
+mod fragments;
 mod frame;
+mod identity;
+mod mirror;
+mod observer;
+mod segments;
+mod sighting;
 
 pub use decode::Decoder;
 pub use flow::{Address, Flow, protocol};
 pub use frame::{Fragment, Frame, LinkType, Packet, Skip, SkipCounts};
+pub use identity::{Identity, hash};
+pub use observer::{Observations, Observer, Rules};
+pub use sighting::Sighting;

@@ -1,0 +1,91 @@
+//! Checks a listing against the totals, and lists windows that kept their journals.
+
+use super::element;
+use super::journal::Journal;
+use super::window::{Totals, Window};
+use crate::iblt::hybrid::{Entry, Geometry, Sign, Table};
+use crate::packet::{Identity, Sighting};
+
+/// A packet that a table listed.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Listed {
+    /// What its entry tells.
+    pub sighting: Sighting,
+    /// Whether an identical packet came before it.
+    pub is_repeat: bool,
+    /// 0 if the table that was subtracted from held it, 1 if the other did.
+    pub side: usize,
+}
+
+/// Unpacks a listing.
+pub(super) fn unpack(identity: &Identity, listing: &[(Entry, Sign)]) -> Vec<Listed> {
+    let listed = |(entry, sign): &(Entry, Sign)| {
+        let (sighting, copy) = element::sighting(identity, entry);
+        Listed { sighting, is_repeat: copy > 0, side: usize::from(*sign == Sign::Minus) }
+    };
+    listing.iter().map(listed).collect()
+}
+
+/// Whether these packets are the whole difference between two totals. Tables alone cannot tell:
+/// four identical entries leave no trace in them.
+pub(super) fn explains(listed: &[Listed], mut totals: [Totals; 2]) -> bool {
+    for packet in listed {
+        totals[1 - packet.side] = totals[1 - packet.side].plus(Totals::of(&packet.sighting));
+    }
+    totals[0] == totals[1]
+}
+
+/// The keys that one side's windows hold more often than the other's. All windows have journals.
+///
+/// If the tables do not list, the journals are read again into tables with room for everything.
+pub fn differing_keys(identity: &Identity, capacity: usize, mut sides: [&mut [Window]; 2]) -> Vec<u64> {
+    let sum = |windows: &[Window]| windows.iter().fold(Totals::default(), |sum, window| sum.plus(window.summary.totals));
+    let totals = [sum(sides[0]), sum(sides[1])];
+    if totals[0] == totals[1] {
+        return Vec::new();
+    }
+    let list = |[mut first, second]: [Table; 2]| {
+        first.subtract(&second).ok()?;
+        let listed = unpack(identity, &first.list(identity.seed).ok()?);
+        explains(&listed, totals).then(|| listed.iter().map(|packet| packet.sighting.key).collect())
+    };
+    let at_most = (totals[0].entries + totals[1].entries) as usize;
+    if totals[0].entries.abs_diff(totals[1].entries) <= capacity as u64 {
+        let geometry = Geometry::for_capacity(capacity).folded_for(at_most);
+        if let Some(keys) = list(sides.each_mut().map(|windows| recorded_table(identity, geometry, windows))) {
+            return keys;
+        }
+    }
+    let renumbered = |windows: &&mut [Window]| {
+        let mut table = Table::new(Geometry::for_capacity(at_most));
+        table.insert_all(&super::journal::numbered_entries(identity, sightings(windows)));
+        table
+    };
+    // More identical packets than copy numbers still do not list; any key may then differ.
+    list(sides.each_ref().map(renumbered))
+        .unwrap_or_else(|| sides.iter().flat_map(|windows| sightings(windows)).map(|sighting| sighting.key).collect())
+}
+
+fn sightings(windows: &[Window]) -> impl Iterator<Item = &Sighting> {
+    windows.iter().filter_map(|window| window.journal.as_ref()).flat_map(Journal::iter)
+}
+
+/// The sum of the windows' tables, which it takes from them.
+fn recorded_table(identity: &Identity, geometry: Geometry, windows: &mut [Window]) -> Table {
+    let mut sum: Option<Table> = None;
+    let mut loose = Vec::new();
+    for window in windows {
+        match (window.sketch.take(), &mut sum) {
+            (Some(sketch), None) => sum = Some(sketch.table),
+            // Tables of one meter always fit; if not, the totals would refuse the listing.
+            (Some(sketch), Some(sum)) => _ = sum.add(&sketch.table),
+            (None, _) => {
+                let leads = sightings(std::slice::from_ref(window)).filter(|sighting| !sighting.follows());
+                loose.extend(leads.map(|sighting| element::entry(identity, sighting)));
+            }
+        }
+    }
+    let mut sum = sum.unwrap_or_else(|| Table::new(geometry));
+    sum.insert_all(&loose);
+    sum
+}

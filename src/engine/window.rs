@@ -1,0 +1,172 @@
+//! A stretch of one direction's packets at one point.
+
+use serde::{Deserialize, Serialize};
+
+use super::journal::Journal;
+use super::sketch::Sketch;
+use super::{Direction, Doubt};
+use crate::packet::{Address, Sighting};
+use crate::time::Time;
+
+/// Plain sums over a window, which a listing must agree with. They wrap.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    /// Table entries: packets, with a fragmented datagram counted once.
+    pub entries: u64,
+    /// Their IP bytes.
+    pub bytes: u64,
+    /// The sum of their keys. Unlike XOR it counts identical packets.
+    #[serde(with = "postcard::fixint::le")]
+    pub keys: u64,
+}
+
+impl Totals {
+    /// The totals of one sighting.
+    #[inline]
+    pub fn of(sighting: &Sighting) -> Totals {
+        Totals { entries: 1, bytes: sighting.datagram_len().min(u16::MAX.into()).into(), keys: sighting.key }
+    }
+
+    /// The totals of both.
+    #[inline]
+    pub fn plus(self, other: Totals) -> Totals {
+        Totals {
+            entries: self.entries.wrapping_add(other.entries),
+            bytes: self.bytes.wrapping_add(other.bytes),
+            keys: self.keys.wrapping_add(other.keys),
+        }
+    }
+}
+
+/// The packet before which a window was cut.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Marker {
+    /// Its key.
+    #[serde(with = "postcard::fixint::le")]
+    pub key: u64,
+    /// Its source.
+    pub src: Address,
+    /// Its TTL.
+    pub ttl: u8,
+}
+
+/// Why a window ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ending {
+    /// Before a marker, which the other point probably chose too.
+    Marker(Marker),
+    /// In a silence.
+    Quiet,
+    /// Amid traffic, because it grew too old or too large.
+    Forced,
+}
+
+/// A time in which a point may have missed packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Blindness {
+    /// The cause.
+    pub why: Doubt,
+    /// Its start.
+    pub from: Time,
+    /// Its end.
+    pub until: Time,
+}
+
+/// Packets that need more than their table entries to be compared.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Oddities {
+    /// Some packets are identical.
+    pub repeats: bool,
+    /// Some are fragments.
+    pub fragments: bool,
+    /// Some were longer than the MTU.
+    pub offloaded: bool,
+}
+
+impl Oddities {
+    /// What either has.
+    pub fn or(self, other: Oddities) -> Oddities {
+        Oddities {
+            repeats: self.repeats || other.repeats,
+            fragments: self.fragments || other.fragments,
+            offloaded: self.offloaded || other.offloaded,
+        }
+    }
+}
+
+/// All of a window but its tables. On a path without loss nothing else is needed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary {
+    /// Whose windows it belongs to.
+    pub lane: Direction,
+    /// Its place among them, from 0.
+    pub number: u64,
+    /// When it opened.
+    pub start: Time,
+    /// When it closed.
+    pub end: Time,
+    /// Why.
+    pub ending: Ending,
+    /// The times of its earliest and latest packet.
+    pub seen: Option<(Time, Time)>,
+    /// The sums of its entries.
+    pub totals: Totals,
+    /// Its wire packets, by the direction that their source address gives them here.
+    pub packets: [u64; 2],
+    /// The wire packets of all windows before it.
+    pub packets_before: u64,
+    /// What is unusual in it.
+    pub oddities: Oddities,
+    /// When the capture may have missed packets.
+    pub blindness: Option<Blindness>,
+}
+
+impl Summary {
+    /// An empty window that opens at `start`.
+    pub fn open(lane: Direction, number: u64, start: Time) -> Summary {
+        Summary {
+            lane,
+            number,
+            start,
+            end: start,
+            ending: Ending::Quiet,
+            seen: None,
+            totals: Totals::default(),
+            packets: [0; 2],
+            packets_before: 0,
+            oddities: Oddities::default(),
+            blindness: None,
+        }
+    }
+
+    /// The marker that ended it, if one did.
+    pub fn marker(&self) -> Option<Marker> {
+        match self.ending {
+            Ending::Marker(marker) => Some(marker),
+            _ => None,
+        }
+    }
+
+    /// Its wire packets.
+    pub fn packet_count(&self) -> u64 {
+        self.packets[0].saturating_add(self.packets[1])
+    }
+}
+
+/// A closed window. It has a journal, a sketch, or both.
+#[derive(Debug)]
+pub struct Window {
+    /// Its totals and times.
+    pub summary: Summary,
+    /// Its sightings, unless they are too many or too old.
+    pub journal: Option<Journal>,
+    /// Its tables, unless it is so small that they are made from the journal when needed.
+    pub sketch: Option<Sketch>,
+}
+
+impl Window {
+    /// The memory that it takes.
+    pub fn bytes(&self) -> usize {
+        size_of::<Window>() + self.journal.as_ref().map_or(0, Journal::bytes) + self.sketch.as_ref().map_or(0, Sketch::bytes)
+    }
+}

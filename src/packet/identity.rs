@@ -1,0 +1,210 @@
+//! Decides when two sightings are the same packet.
+//!
+//! A packet carries no serial number, and a hash of all its bytes fails at the first router. So
+//! the fingerprint covers only what a hop leaves alone: addresses, ports, IP length, the IPv4 ID,
+//! TCP sequence, acknowledgement and flags, and the first 16 payload bytes. It leaves out the link
+//! layer, tags, padding, TTL, DSCP and ECN, checksums, the TCP window and TCP options.
+//!
+//! A NAT, or a firewall that renumbers TCP or IP, takes further fields away; [`Identity`] says
+//! which. Where an offload engine may cut TCP differently at the two points, payload and ID cannot
+//! be had for each wire segment, and a segment is known by its place in the stream instead.
+//!
+//! What stays uncertain: packets that agree in all these fields are interchangeable. They are
+//! counted rightly, but only timing can tell which of them was lost.
+
+use super::sighting::FRAGMENT_HEADER;
+use super::{Flow, Frame, Packet, Sighting, protocol};
+
+/// Payload bytes that go into the fingerprint.
+const PREFIX: usize = 16;
+const TCP_SYN: u8 = 0x02;
+const TCP_RST: u8 = 0x04;
+/// FIN, SYN, RST, PSH and ACK. Middleboxes clear the others.
+const TCP_STABLE_FLAGS: u8 = 0x1f;
+
+/// Which fields make up a packet's identity.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Identity {
+    /// Leave out addresses and ports.
+    pub nat: bool,
+    /// Leave out TCP sequence and acknowledgement numbers.
+    pub ignore_tcp_seq: bool,
+    /// Leave out the IPv4 ID.
+    pub ignore_ip_id: bool,
+    /// Know TCP data by its place in the stream.
+    pub by_range: bool,
+    /// Keys the hashes.
+    pub seed: u64,
+}
+
+impl Identity {
+    /// Whether this sighting is known by its sequence range alone.
+    #[inline]
+    pub fn is_range(&self, sighting: &Sighting) -> bool {
+        self.by_range && !self.ignore_tcp_seq && sighting.is(Sighting::STREAM)
+    }
+
+    /// A hash of what tells this packet from others of the same flow and length.
+    #[inline]
+    pub fn fingerprint(&self, sighting: &Sighting) -> u64 {
+        let without_numbers = if sighting.is_tcp() { self.ignore_tcp_seq } else { self.nat };
+        let numbers = if without_numbers { 0 } else { u64::from(sighting.seq) << 32 | u64::from(sighting.ack) };
+        let keeps_id = sighting.flow.src.is_v4() || sighting.is(Sighting::ORPHAN);
+        let id = if keeps_id && !self.ignore_ip_id { sighting.id } else { 0 };
+        let shape = u64::from(sighting.datagram_len()) << 32 | u64::from(sighting.offset) << 16 | u64::from(id);
+        hash(hash(self.seed, sighting.content, numbers), shape, self.seed)
+    }
+
+    /// A hash of the flow, as far as both points agree on it.
+    #[inline]
+    pub fn flow_hash(&self, flow: &Flow) -> u64 {
+        if self.nat {
+            return hash(self.seed, flow.protocol().into(), 0);
+        }
+        let src = hash(self.seed, flow.src.0[0], flow.src.0[1]);
+        hash(hash(src, flow.dst.0[0], flow.dst.0[1]), flow.service(), 0)
+    }
+}
+
+/// Mixes two words into a running hash. It crosses the probe link, so it never changes.
+#[inline]
+pub fn hash(state: u64, first: u64, second: u64) -> u64 {
+    let fold = |a: u64, b: u64| {
+        let product = u128::from(a) * u128::from(b);
+        product as u64 ^ (product >> 64) as u64
+    };
+    // Each word meets a constant, never the other word, so that no input can erase another.
+    let state = fold(state ^ first ^ 0x243f_6a88_85a3_08d3, 0x9e37_79b9_7f4a_7c15);
+    fold(state ^ second, 0xd6e8_feb8_6659_fd93)
+}
+
+/// Hashes any number of bytes.
+pub(super) fn hash_bytes(state: u64, bytes: &[u8]) -> u64 {
+    bytes.chunks(PREFIX).fold(state, |state, chunk| hash_prefix(state, chunk, 0))
+}
+
+/// `N` bytes from `at`, with zeros for those that were not captured.
+#[inline]
+fn padded<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+    let rest = bytes.get(at..).unwrap_or_default();
+    rest.first_chunk().copied().unwrap_or_else(|| {
+        let mut some = [0; N];
+        some[..rest.len()].copy_from_slice(rest);
+        some
+    })
+}
+
+#[inline]
+fn hash_prefix(state: u64, bytes: &[u8], at: usize) -> u64 {
+    let words = u128::from_le_bytes(padded::<PREFIX>(bytes, at));
+    hash(state, words as u64, (words >> 64) as u64)
+}
+
+#[inline]
+fn word(bytes: &[u8], at: usize) -> u32 {
+    u32::from_be_bytes(padded(bytes, at))
+}
+
+/// Reads a packet no further than `depth` bytes from its IP header. Also returns how many
+/// transport bytes a full identity would have read.
+#[inline]
+pub(super) fn sight(frame: &Frame<'_>, packet: &Packet<'_>, depth: u32, seed: u64) -> (Sighting, usize) {
+    let visible = depth.saturating_sub(packet.header_len) as usize;
+    let bytes = &packet.transport[..packet.transport.len().min(visible)];
+    let mut sighting = Sighting {
+        time: frame.time,
+        frame: frame.number,
+        flow: packet.flow,
+        ip_len: packet.ip_len,
+        id: (packet.id ^ packet.id >> 16) as u16,
+        ip_header: packet.header_len as u16,
+        ttl: packet.ttl,
+        ..Sighting::default()
+    };
+    if bytes.len() < 4 {
+        sighting.flow = Flow::new(packet.flow.src, packet.flow.dst, packet.flow.protocol(), None);
+    }
+    if let Some(fragment) = packet.fragment {
+        sighting.flags = Sighting::FRAGMENT;
+        sighting.offset = fragment.offset as u16;
+        if !packet.flow.src.is_v4() {
+            sighting.ip_header = packet.header_len.saturating_sub(FRAGMENT_HEADER) as u16;
+        }
+        if fragment.offset != 0 {
+            return (sighting, 0);
+        }
+    }
+    let payload_at = match packet.flow.protocol() {
+        protocol::TCP => read_tcp(&mut sighting, bytes, seed),
+        protocol::UDP | protocol::UDP_LITE | protocol::DCCP => {
+            sighting.content = hash_prefix(seed, bytes, 8);
+            8
+        }
+        protocol::SCTP => {
+            sighting.content = hash_prefix(hash(seed, word(bytes, 4).into(), 0), bytes, 12);
+            12
+        }
+        protocol::ICMP | protocol::ICMPV6 => read_icmp(&mut sighting, bytes, seed),
+        _ => {
+            sighting.content = hash_prefix(hash(seed, u64::from_le_bytes(padded(bytes, 0)), 0), bytes, 8);
+            8
+        }
+    };
+    (sighting, payload_at + PREFIX)
+}
+
+#[inline]
+fn read_tcp(sighting: &mut Sighting, bytes: &[u8], seed: u64) -> usize {
+    sighting.seq = word(bytes, 4);
+    sighting.ack = word(bytes, 8);
+    let Some(&[offset, flags]) = bytes.get(12..14) else {
+        return 20;
+    };
+    sighting.tcp_header = ((offset >> 4) * 4).max(20);
+    let payload_at = usize::from(sighting.tcp_header);
+    sighting.content = hash_prefix(seed, bytes, payload_at) ^ u64::from(flags & TCP_STABLE_FLAGS);
+    if flags & (TCP_SYN | TCP_RST) == 0 && sighting.stream_len() > 0 {
+        sighting.flags |= Sighting::STREAM;
+    }
+    payload_at
+}
+
+/// A NAT rewrites a query's identifier, and the packet that an error quotes.
+fn read_icmp(sighting: &mut Sighting, bytes: &[u8], seed: u64) -> usize {
+    let type_and_code = word(bytes, 0) >> 16;
+    let is_error = match sighting.flow.protocol() {
+        protocol::ICMP => matches!(type_and_code >> 8, 3 | 4 | 5 | 11 | 12),
+        _ => type_and_code >> 8 < 128,
+    };
+    if is_error {
+        sighting.content = hash(seed, type_and_code.into(), 0);
+        sighting.ack = hash_prefix(seed, bytes, 8) as u32;
+    } else {
+        let identifier_and_sequence = word(bytes, 4);
+        let header = hash(seed, type_and_code.into(), (identifier_and_sequence & 0xffff).into());
+        sighting.content = hash_prefix(header, bytes, 8);
+        sighting.ack = identifier_and_sequence >> 16;
+    }
+    8
+}
+
+/// The maximum segment size that a SYN announces.
+#[inline]
+pub(super) fn announced_mss(packet: &Packet<'_>) -> Option<u16> {
+    const END: u8 = 0;
+    const PADDING: u8 = 1;
+    const MSS: u8 = 2;
+    if packet.flow.protocol() != protocol::TCP || packet.transport.get(13)? & TCP_SYN == 0 {
+        return None;
+    }
+    let end = usize::from(packet.transport[12] >> 4) * 4;
+    let mut options = packet.transport.get(20..end.min(packet.transport.len()))?;
+    loop {
+        options = match *options {
+            [MSS, 4, high, low, ..] => return Some(u16::from_be_bytes([high, low])),
+            [PADDING, ..] => &options[1..],
+            [kind, length @ 2..=255, ..] if kind != END => options.get(usize::from(length)..)?,
+            _ => return None,
+        };
+    }
+}

@@ -1,0 +1,168 @@
+//! Takes one point's frames through decoding, de-duplication, gathering and splitting.
+
+use super::fragments::Gatherer;
+use super::identity::{announced_mss, sight};
+use super::mirror::MirrorFilter;
+use super::segments::Splitter;
+use super::{Decoder, Frame, Identity, Packet, Sighting, Skip, SkipCounts, protocol};
+use crate::time::{MILLISECOND, Time};
+
+/// How long fragments wait for the rest of their datagram.
+const FRAGMENT_PATIENCE: i64 = 50 * MILLISECOND;
+/// Packets in one look for mirror copies.
+const MIRROR_LOOK: u32 = 2048;
+
+/// How frames become sightings.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rules {
+    /// Tunnels and multicast.
+    pub decoder: Decoder,
+    /// What identifies a packet.
+    pub identity: Identity,
+    /// How many bytes of each IP packet both points are sure to have captured.
+    pub depth: u32,
+    /// The longest IP packet on the wire.
+    pub mtu: u32,
+    /// Remove mirror copies.
+    pub dedup: bool,
+    /// TCP ports of probe links.
+    pub link_ports: Vec<u16>,
+}
+
+/// What an observer noticed besides the packets.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Observations {
+    /// Frames given to it.
+    pub frames: u64,
+    /// Frames that are not monitored.
+    pub skipped: SkipCounts,
+    /// Packets longer than the MTU.
+    pub offloaded: u64,
+    /// Fragments.
+    pub fragments: u64,
+    /// The least of a packet that was captured, if that was less than its identity reads.
+    pub shallowest: Option<u32>,
+    /// Whether there are mirror copies that are not being removed.
+    pub sees_mirror_copies: bool,
+}
+
+/// Turns one point's frames into sightings.
+pub struct Observer {
+    rules: Rules,
+    observations: Observations,
+    splitter: Splitter,
+    gatherer: Gatherer,
+    mirror: MirrorFilter,
+    /// Packets left in this look for mirror copies, and copies found in it.
+    look: (u32, u32),
+}
+
+impl Observer {
+    /// An observer that has seen nothing.
+    pub fn new(rules: Rules) -> Observer {
+        Observer {
+            observations: Observations::default(),
+            splitter: Splitter::new(rules.mtu),
+            gatherer: Gatherer::new(FRAGMENT_PATIENCE),
+            mirror: MirrorFilter::new(),
+            look: (MIRROR_LOOK, 0),
+            rules,
+        }
+    }
+
+    /// What it has noticed so far.
+    pub fn observations(&self) -> Observations {
+        let (left, copies) = self.look;
+        let in_this_look = copies >= 3 && copies * 10 >= MIRROR_LOOK - left;
+        Observations { sees_mirror_copies: self.observations.sees_mirror_copies || in_this_look, ..self.observations }
+    }
+
+    /// Starts another look for mirror copies, which is too slow to run on every packet.
+    pub fn look_for_mirror_copies(&mut self) {
+        if self.look.0 == 0 {
+            self.observations = self.observations();
+            self.look = (MIRROR_LOOK, 0);
+        }
+    }
+
+    /// Changes the TCP ports that are skipped as probe links.
+    pub fn set_link_ports(&mut self, ports: &[u16]) {
+        self.rules.link_ports = ports.to_vec();
+    }
+
+    /// Gives `sink` the sightings that this frame yields: none, one or several.
+    #[inline]
+    pub fn frame(&mut self, frame: &Frame<'_>, sink: &mut impl FnMut(Sighting)) {
+        self.observations.frames += 1;
+        let packet = match self.rules.decoder.decode(frame) {
+            Ok(packet) if self.is_link_traffic(&packet) => return self.skip(Skip::ProbeLink),
+            Ok(packet) => packet,
+            Err(reason) => return self.skip(reason),
+        };
+        let identity = self.rules.identity;
+        let (mut sighting, wanted) = sight(frame, &packet, self.rules.depth, identity.seed);
+        if packet.transport.len() < wanted {
+            self.note_cut(frame, &packet);
+        }
+        if (self.rules.dedup || self.look.0 > 0) && self.is_removed_copy(frame, &packet, &sighting) {
+            return self.skip(Skip::MirrorCopy);
+        }
+        if !self.gatherer.is_empty() {
+            self.gatherer.expire(frame.time, sink);
+        }
+        if packet.fragment.is_some() {
+            self.observations.fragments += 1;
+            return self.gatherer.add(&packet, sighting, sink);
+        }
+        if packet.ip_len > self.rules.mtu {
+            self.observations.offloaded += 1;
+            sighting.flags |= Sighting::OFFLOADED;
+            if identity.is_range(&sighting) {
+                return self.splitter.split(sighting, sink);
+            }
+        } else if let Some(mss) = announced_mss(&packet) {
+            self.splitter.learn(&packet.flow, mss);
+        }
+        sink(sighting);
+    }
+
+    /// Releases fragments that have waited in vain until `now`.
+    pub fn expire(&mut self, now: Time, sink: &mut impl FnMut(Sighting)) {
+        self.gatherer.expire(now, sink);
+    }
+
+    /// Releases everything that is held.
+    pub fn flush(&mut self, sink: &mut impl FnMut(Sighting)) {
+        self.gatherer.flush(sink);
+    }
+
+    fn skip(&mut self, reason: Skip) {
+        self.observations.skipped[reason as usize] += 1;
+    }
+
+    #[inline]
+    fn is_link_traffic(&self, packet: &Packet<'_>) -> bool {
+        let ports = &self.rules.link_ports;
+        !ports.is_empty()
+            && packet.flow.protocol() == protocol::TCP
+            && packet.flow.ports().is_some_and(|(src, dst)| ports.contains(&src) || ports.contains(&dst))
+    }
+
+    #[inline]
+    fn note_cut(&mut self, frame: &Frame<'_>, packet: &Packet<'_>) {
+        let captured = packet.header_len + packet.transport.len() as u32;
+        // A packet that overstates its length is short at both points alike.
+        let by_snaplen = captured < packet.ip_len && frame.data.len() < frame.wire_len as usize;
+        if by_snaplen && captured < self.observations.shallowest.unwrap_or(self.rules.depth) {
+            self.observations.shallowest = Some(captured);
+        }
+    }
+
+    fn is_removed_copy(&mut self, frame: &Frame<'_>, packet: &Packet<'_>, sighting: &Sighting) -> bool {
+        let is_copy = self.mirror.is_copy(frame, packet, sighting);
+        if !self.rules.dedup {
+            self.look = (self.look.0 - 1, self.look.1 + u32::from(is_copy));
+        }
+        is_copy && self.rules.dedup
+    }
+}
