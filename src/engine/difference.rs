@@ -21,7 +21,11 @@ pub(super) struct Listed {
 pub(super) fn unpack(identity: &Identity, listing: &[(Entry, Sign)]) -> Vec<Listed> {
     let listed = |(entry, sign): &(Entry, Sign)| {
         let (sighting, copy) = element::sighting(identity, entry);
-        Listed { sighting, is_repeat: copy > 0, side: usize::from(*sign == Sign::Minus) }
+        Listed {
+            sighting,
+            is_repeat: copy > 0,
+            side: usize::from(*sign == Sign::Minus),
+        }
     };
     listing.iter().map(listed).collect()
 }
@@ -38,8 +42,16 @@ pub(super) fn explains(listed: &[Listed], mut totals: [Totals; 2]) -> bool {
 /// The keys that one side's windows hold more often than the other's. All windows have journals.
 ///
 /// If the tables do not list, the journals are read again into tables with room for everything.
-pub fn differing_keys(identity: &Identity, capacity: usize, mut sides: [&mut [Window]; 2]) -> Vec<u64> {
-    let sum = |windows: &[Window]| windows.iter().fold(Totals::default(), |sum, window| sum.plus(window.summary.totals));
+pub fn differing_keys(
+    identity: &Identity,
+    capacity: usize,
+    mut sides: [&mut [Window]; 2],
+) -> Vec<u64> {
+    let sum = |windows: &[Window]| {
+        windows.iter().fold(Totals::default(), |sum, window| {
+            sum.plus(window.summary.totals)
+        })
+    };
     let totals = [sum(sides[0]), sum(sides[1])];
     if totals[0] == totals[1] {
         return Vec::new();
@@ -52,22 +64,37 @@ pub fn differing_keys(identity: &Identity, capacity: usize, mut sides: [&mut [Wi
     let at_most = (totals[0].entries + totals[1].entries) as usize;
     if totals[0].entries.abs_diff(totals[1].entries) <= capacity as u64 {
         let geometry = Geometry::for_capacity(capacity).folded_for(at_most);
-        if let Some(keys) = list(sides.each_mut().map(|windows| recorded_table(identity, geometry, windows))) {
+        if let Some(keys) = list(
+            sides
+                .each_mut()
+                .map(|windows| recorded_table(identity, geometry, windows)),
+        ) {
             return keys;
         }
     }
     let renumbered = |windows: &&mut [Window]| {
         let mut table = Table::new(Geometry::for_capacity(at_most));
-        table.insert_all(&super::journal::numbered_entries(identity, sightings(windows)));
+        table.insert_all(&super::journal::numbered_entries(
+            identity,
+            sightings(windows),
+        ));
         table
     };
     // More identical packets than copy numbers still do not list; any key may then differ.
-    list(sides.each_ref().map(renumbered))
-        .unwrap_or_else(|| sides.iter().flat_map(|windows| sightings(windows)).map(|sighting| sighting.key).collect())
+    list(sides.each_ref().map(renumbered)).unwrap_or_else(|| {
+        sides
+            .iter()
+            .flat_map(|windows| sightings(windows))
+            .map(|sighting| sighting.key)
+            .collect()
+    })
 }
 
 fn sightings(windows: &[Window]) -> impl Iterator<Item = &Sighting> {
-    windows.iter().filter_map(|window| window.journal.as_ref()).flat_map(Journal::iter)
+    windows
+        .iter()
+        .filter_map(|window| window.journal.as_ref())
+        .flat_map(Journal::iter)
 }
 
 /// The sum of the windows' tables, which it takes from them.
@@ -80,7 +107,8 @@ fn recorded_table(identity: &Identity, geometry: Geometry, windows: &mut [Window
             // Tables of one meter always fit; if not, the totals would refuse the listing.
             (Some(sketch), Some(sum)) => _ = sum.add(&sketch.table),
             (None, _) => {
-                let leads = sightings(std::slice::from_ref(window)).filter(|sighting| !sighting.follows());
+                let leads =
+                    sightings(std::slice::from_ref(window)).filter(|sighting| !sighting.follows());
                 loose.extend(leads.map(|sighting| element::entry(identity, sighting)));
             }
         }

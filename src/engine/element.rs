@@ -34,7 +34,10 @@ pub fn entry(identity: &Identity, sighting: &Sighting) -> Entry {
         let words = (sighting.headers_len().saturating_sub(LEAST_HEADERS) / 4).min(31);
         shape |= field::RANGE | u64::from(words) << field::HEADERS;
         let ack = u64::from(sighting.ack);
-        (hash(identity.seed, ack, 0) << 32 | u64::from(sighting.seq), ack)
+        (
+            hash(identity.seed, ack, 0) << 32 | u64::from(sighting.seq),
+            ack,
+        )
     } else {
         let print = identity.fingerprint(sighting);
         (print, print)
@@ -45,11 +48,23 @@ pub fn entry(identity: &Identity, sighting: &Sighting) -> Entry {
         flow = Flow::new(flow.src, flow.dst, flow.protocol(), None);
     }
     let payload = if identity.nat {
-        [print, shape | Flow::new(flow.src, flow.dst, flow.protocol(), None).service(), 0, 0, 0]
+        [
+            print,
+            shape | Flow::new(flow.src, flow.dst, flow.protocol(), None).service(),
+            0,
+            0,
+            0,
+        ]
     } else {
         let (Address([src_high, src_low]), Address([dst_high, dst_low])) = (flow.src, flow.dst);
         let middles = ((src_low >> 32) ^ V4_MARK) << 32 | ((dst_low >> 32) ^ V4_MARK);
-        [src_low << 32 | dst_low & 0xffff_ffff, shape | flow.service(), src_high, dst_high, middles]
+        [
+            src_low << 32 | dst_low & 0xffff_ffff,
+            shape | flow.service(),
+            src_high,
+            dst_high,
+            middles,
+        ]
     };
     Entry::new(identity.seed, body & BODY_MASK, payload)
 }
@@ -64,10 +79,19 @@ pub fn numbered(seed: u64, entry: &Entry, copy: u32) -> Entry {
 pub fn sighting(identity: &Identity, entry: &Entry) -> (Sighting, u32) {
     let tag = entry.tag(identity.seed);
     let [lows, shape, src_high, dst_high, middles] = *entry.payload();
-    let address = |high: u64, middle: u64, low: u64| Address([high, ((middle & 0xffff_ffff) ^ V4_MARK) << 32 | low & 0xffff_ffff]);
+    let address = |high: u64, middle: u64, low: u64| {
+        Address([
+            high,
+            ((middle & 0xffff_ffff) ^ V4_MARK) << 32 | low & 0xffff_ffff,
+        ])
+    };
     let mut sighting = Sighting {
         key: numbered(identity.seed, entry, 0).key(),
-        flow: Flow::from_service(address(src_high, middles >> 32, lows >> 32), address(dst_high, middles, lows), shape),
+        flow: Flow::from_service(
+            address(src_high, middles >> 32, lows >> 32),
+            address(dst_high, middles, lows),
+            shape,
+        ),
         ip_len: u32::from((shape >> field::LENGTH) as u16),
         content: tag & BODY_MASK,
         ..Sighting::default()
@@ -130,11 +154,21 @@ mod tests {
 
     #[test]
     fn an_entry_names_its_packet() {
-        let identity = Identity { by_range: true, seed: 9, ..Identity::default() };
-        for sent in [segment("192.0.2.1", "198.51.100.2"), segment("2001:db8:1:2:3:4:5:6", "2001:db8::ffff:0:1")] {
+        let identity = Identity {
+            by_range: true,
+            seed: 9,
+            ..Identity::default()
+        };
+        for sent in [
+            segment("192.0.2.1", "198.51.100.2"),
+            segment("2001:db8:1:2:3:4:5:6", "2001:db8::ffff:0:1"),
+        ] {
             let first = entry(&identity, &sent);
             let (named, copy) = sighting(&identity, &numbered(9, &first, 77));
-            assert_eq!((named.key, named.flow, named.seq, copy), (first.key(), sent.flow, sent.seq, 77));
+            assert_eq!(
+                (named.key, named.flow, named.seq, copy),
+                (first.key(), sent.flow, sent.seq, 77)
+            );
             assert_eq!((named.ip_len, named.stream_len()), (1500, 1448));
             assert_eq!(first.payload()[2..] == [0; 3], sent.flow.src.is_v4());
         }
@@ -144,7 +178,25 @@ mod tests {
     #[test]
     fn keys_are_part_of_the_protocol() {
         let sent = segment("192.0.2.1", "198.51.100.2");
-        let key = |by_range, nat| entry(&Identity { by_range, nat, seed: 1, ..Identity::default() }, &sent).key();
-        assert_eq!([key(false, false), key(true, false), key(true, true)], [0, 0, 0]);
+        let key = |by_range, nat| {
+            entry(
+                &Identity {
+                    by_range,
+                    nat,
+                    seed: 1,
+                    ..Identity::default()
+                },
+                &sent,
+            )
+            .key()
+        };
+        assert_eq!(
+            [key(false, false), key(true, false), key(true, true)],
+            [
+                9077462119387188255,
+                15984098294404334665,
+                16118182958157301110
+            ]
+        );
     }
 }

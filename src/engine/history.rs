@@ -33,7 +33,15 @@ pub struct History {
 impl History {
     /// `session` is random, and tells a restarted point from its earlier self.
     pub fn new(settings: &Settings, session: u64, keep: Nanos, max_bytes: usize) -> History {
-        History { settings: settings.clone(), session, keep, max_bytes, bytes: 0, status: CaptureStatus::default(), lanes: Default::default() }
+        History {
+            settings: settings.clone(),
+            session,
+            keep,
+            max_bytes,
+            bytes: 0,
+            status: CaptureStatus::default(),
+            lanes: Default::default(),
+        }
     }
 
     /// Adds a window and forgets those older than `keep`.
@@ -42,7 +50,10 @@ impl History {
         self.bytes += window.bytes();
         let lane = &mut self.lanes[window.summary.lane as usize];
         lane.push_back(window);
-        while let Some(oldest) = lane.front().filter(|oldest| oldest.summary.end < oldest_kept) {
+        while let Some(oldest) = lane
+            .front()
+            .filter(|oldest| oldest.summary.end < oldest_kept)
+        {
             self.bytes -= oldest.bytes();
             lane.pop_front();
         }
@@ -56,23 +67,43 @@ impl History {
 
     fn make_room(&mut self) -> bool {
         let windows = || self.lanes.iter().flatten();
-        let journal_bytes: usize = windows().filter_map(|window| window.journal.as_ref()).map(Journal::bytes).sum();
+        let journal_bytes: usize = windows()
+            .filter_map(|window| window.journal.as_ref())
+            .map(Journal::bytes)
+            .sum();
         // The newest journals name packets behind a NAT, so old tables shrink before they all go.
         let spare_journals = journal_bytes <= self.max_bytes / 3;
-        (!spare_journals && self.drop_oldest_journal()) || self.halve_a_sketch() || self.drop_oldest_journal() || self.drop_oldest_window()
+        (!spare_journals && self.drop_oldest_journal())
+            || self.halve_a_sketch()
+            || self.drop_oldest_journal()
+            || self.drop_oldest_window()
     }
 
     fn drop_oldest_journal(&mut self) -> bool {
         // A tiny journal is smaller than any tables that could replace it.
-        let is_worth_it = |window: &&mut Window| window.journal.as_ref().is_some_and(|journal| window.sketch.is_some() || journal.len() > 256);
-        let Some(window) = self.lanes.iter_mut().flatten().filter(is_worth_it).min_by_key(|window| window.summary.end) else {
+        let is_worth_it = |window: &&mut Window| {
+            window
+                .journal
+                .as_ref()
+                .is_some_and(|journal| window.sketch.is_some() || journal.len() > 256)
+        };
+        let Some(window) = self
+            .lanes
+            .iter_mut()
+            .flatten()
+            .filter(is_worth_it)
+            .min_by_key(|window| window.summary.end)
+        else {
             return false;
         };
         self.bytes -= window.bytes();
         if let (Some(journal), None) = (window.journal.take(), &window.sketch) {
             let capacity = self.settings.capacity;
             let entries = numbered_entries(&self.settings.live_identity(), journal.iter());
-            let keys = journal.iter().filter(|sighting| !sighting.follows()).map(|sighting| sighting.key);
+            let keys = journal
+                .iter()
+                .filter(|sighting| !sighting.follows())
+                .map(|sighting| sighting.key);
             let keyed: Vec<_> = keys.zip(entries.iter().copied()).collect();
             let mut sketch = Sketch::new(Geometry::for_capacity(capacity), Some(capacity));
             sketch.insert_all(&entries, &keyed);
@@ -84,12 +115,20 @@ impl History {
 
     /// Halves the sketch whose size times age is largest, so that detail fades with age.
     fn halve_a_sketch(&mut self) -> bool {
-        let newest = self.lanes.iter().flatten().map(|window| window.summary.end).max().unwrap_or_default();
+        let newest = self
+            .lanes
+            .iter()
+            .flatten()
+            .map(|window| window.summary.end)
+            .max()
+            .unwrap_or_default();
         let mut sketches: Vec<_> = (self.lanes.iter_mut().flatten())
             .filter_map(|window| Some((newest - window.summary.end, window.sketch.as_mut()?)))
             .filter(|(age, _)| *age > 0)
             .collect();
-        sketches.sort_by_cached_key(|(age, sketch)| std::cmp::Reverse(i128::from(*age) * sketch.bytes() as i128));
+        sketches.sort_by_cached_key(|(age, sketch)| {
+            std::cmp::Reverse(i128::from(*age) * sketch.bytes() as i128)
+        });
         sketches.into_iter().any(|(_, sketch)| {
             self.bytes -= sketch.bytes();
             let halved = sketch.halve();
@@ -100,16 +139,25 @@ impl History {
 
     fn drop_oldest_window(&mut self) -> bool {
         let lanes = self.lanes.iter_mut().filter(|lane| lane.len() > 1);
-        let oldest = lanes.min_by_key(|lane| lane[0].summary.end).and_then(VecDeque::pop_front);
+        let oldest = lanes
+            .min_by_key(|lane| lane[0].summary.end)
+            .and_then(VecDeque::pop_front);
         oldest.map(|window| self.bytes -= window.bytes()).is_some()
     }
 
     /// Answers any query, however malformed. `now` is on the meter's clock.
     pub fn answer(&self, query: &Query, now: Time) -> Answer {
         let answer = match query {
-            Query::Windows { known, max_age } => Some(Answer::Windows(self.news(*known, now - *max_age, now))),
-            Query::Rows(span, contents, folds) => self.rows(span, *contents, *folds).map(Answer::Rows),
-            Query::Guarantee(span, contents) => self.guarantee(span, *contents).map(Box::new).map(Answer::Guarantee),
+            Query::Windows { known, max_age } => {
+                Some(Answer::Windows(self.news(*known, now - *max_age, now)))
+            }
+            Query::Rows(span, contents, folds) => {
+                self.rows(span, *contents, *folds).map(Answer::Rows)
+            }
+            Query::Guarantee(span, contents) => self
+                .guarantee(span, *contents)
+                .map(Box::new)
+                .map(Answer::Guarantee),
             Query::Names(span, keys) => self.names(span, keys).map(Answer::Names),
             Query::Counts(span, keys) => self.counts(span, keys).map(Answer::Counts),
         };
@@ -117,16 +165,30 @@ impl History {
     }
 
     fn news(&self, known: Option<(u64, [u64; 2])>, since: Time, now: Time) -> News {
-        let next = known.filter(|&(session, _)| session == self.session).map(|(_, next)| next);
+        let next = known
+            .filter(|&(session, _)| session == self.session)
+            .map(|(_, next)| next);
         let mut summaries = Vec::new();
         for (index, lane) in self.lanes.iter().enumerate() {
             let wanted = next.map_or(0, |next| next[index]);
-            let first = lane.partition_point(|window| window.summary.number < wanted || window.summary.end < since);
-            summaries.extend(lane.range(first..).take(MAX_SUMMARIES).map(|window| window.summary));
+            let first = lane.partition_point(|window| {
+                window.summary.number < wanted || window.summary.end < since
+            });
+            summaries.extend(
+                lane.range(first..)
+                    .take(MAX_SUMMARIES)
+                    .map(|window| window.summary),
+            );
         }
         summaries.sort_by_key(|summary| summary.end);
         summaries.truncate(MAX_SUMMARIES);
-        News { session: self.session, now, keep: self.keep, status: self.status, summaries }
+        News {
+            session: self.session,
+            now,
+            keep: self.keep,
+            status: self.status,
+            summaries,
+        }
     }
 
     fn windows(&self, span: &Span) -> Option<impl Iterator<Item = &Window> + Clone> {
@@ -137,7 +199,10 @@ impl History {
     }
 
     fn sightings(&self, span: &Span) -> Option<impl Iterator<Item = &Sighting>> {
-        let journals: Vec<&Journal> = self.windows(span)?.map(|window| window.journal.as_ref()).collect::<Option<_>>()?;
+        let journals: Vec<&Journal> = self
+            .windows(span)?
+            .map(|window| window.journal.as_ref())
+            .collect::<Option<_>>()?;
         let count: usize = journals.iter().map(|journal| journal.len()).sum();
         (count <= MAX_REREAD).then(|| journals.into_iter().flat_map(Journal::iter))
     }
@@ -146,14 +211,20 @@ impl History {
     fn parts(&self, span: &Span, contents: Contents) -> Option<(Vec<&Sketch>, Vec<Entry>)> {
         let identity = self.settings.live_identity();
         let Contents::Recorded(level) = contents else {
-            return Some((Vec::new(), numbered_entries(&identity, self.sightings(span)?)));
+            return Some((
+                Vec::new(),
+                numbered_entries(&identity, self.sightings(span)?),
+            ));
         };
         let (mut sketches, mut entries) = (Vec::new(), Vec::new());
         for window in self.windows(span)? {
             match (&window.sketch, &window.journal) {
                 (Some(sketch), _) => sketches.push(sketch),
                 (None, journal) => {
-                    let held = journal.as_ref()?.iter().filter(|sighting| level.holds(sighting.key));
+                    let held = journal
+                        .as_ref()?
+                        .iter()
+                        .filter(|sighting| level.holds(sighting.key));
                     entries.extend(numbered_entries(&identity, held));
                 }
             }
@@ -183,19 +254,37 @@ impl History {
         let (sketches, entries) = self.parts(span, contents)?;
         let mut rows = GuaranteeRows::default();
         rows.insert_all(&entries);
-        sketches.iter().for_each(|sketch| rows.add(&sketch.table.guarantee));
+        sketches
+            .iter()
+            .for_each(|sketch| rows.add(&sketch.table.guarantee));
         Some(rows)
     }
 
     fn names(&self, span: &Span, keys: &[u64]) -> Option<Vec<Sighting>> {
-        let mut named: HashMap<u64, Vec<Sighting>> = keys.iter().take(MAX_KEYS).map(|&key| (key, Vec::new())).collect();
+        let mut named: HashMap<u64, Vec<Sighting>> = keys
+            .iter()
+            .take(MAX_KEYS)
+            .map(|&key| (key, Vec::new()))
+            .collect();
         let mut names = Vec::new();
         for sighting in self.sightings(span)? {
             // Of identical packets one is enough, unless a NAT hides that they differ in flow.
-            let is_new = |known: &Vec<Sighting>| !known.iter().any(|other| (other.flow, other.offset) == (sighting.flow, sighting.offset));
-            if let Some(known) = named.get_mut(&sighting.key).filter(|known| known.len() < 256 && is_new(known)) {
+            let is_new = |known: &Vec<Sighting>| {
+                !known
+                    .iter()
+                    .any(|other| (other.flow, other.offset) == (sighting.flow, sighting.offset))
+            };
+            if let Some(known) = named
+                .get_mut(&sighting.key)
+                .filter(|known| known.len() < 256 && is_new(known))
+            {
                 known.push(*sighting);
-                names.push(Sighting { time: Time(0), frame: 0, content: 0, ..*sighting });
+                names.push(Sighting {
+                    time: Time(0),
+                    frame: 0,
+                    content: 0,
+                    ..*sighting
+                });
             }
         }
         (names.len() <= MAX_NAMES).then_some(names)

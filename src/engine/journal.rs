@@ -53,14 +53,24 @@ impl Journal {
 }
 
 /// The table entries of some sightings, with identical ones numbered exactly.
-pub fn numbered_entries<'a>(identity: &Identity, sightings: impl Iterator<Item = &'a Sighting>) -> Vec<Entry> {
+pub fn numbered_entries<'a>(
+    identity: &Identity,
+    sightings: impl Iterator<Item = &'a Sighting>,
+) -> Vec<Entry> {
     let mut copies = HashMap::<u64, u32>::default();
     let number = |sighting: &Sighting| {
         let entry = element::entry(identity, sighting);
-        match *copies.entry(sighting.key).and_modify(|copy| *copy += 1).or_default() {
+        match *copies
+            .entry(sighting.key)
+            .and_modify(|copy| *copy += 1)
+            .or_default()
+        {
             0 => entry,
             copy => element::numbered(identity.seed, &entry, copy),
         }
     };
-    sightings.filter(|sighting| !sighting.follows()).map(number).collect()
+    sightings
+        .filter(|sighting| !sighting.follows())
+        .map(number)
+        .collect()
 }

@@ -19,7 +19,9 @@ impl Nets {
             let (first, last) = (Address::from(net.network()), Address::from(net.broadcast()));
             (first.bits(), last.bits(), first.is_v4())
         };
-        Nets { ranges: nets.iter().map(range).collect() }
+        Nets {
+            ranges: nets.iter().map(range).collect(),
+        }
     }
 
     /// Whether none was given.
@@ -30,7 +32,13 @@ impl Nets {
     /// Which way a packet from `src` travels; forward if no network was given.
     #[inline]
     pub fn direction(&self, src: Address) -> Direction {
-        let holds = |&(first, last, is_v4): &(u128, u128, bool)| (first..=last).contains(&src.bits()) && is_v4 == src.is_v4();
-        if self.is_empty() || self.ranges.iter().any(holds) { Direction::Forward } else { Direction::Reverse }
+        let holds = |&(first, last, is_v4): &(u128, u128, bool)| {
+            (first..=last).contains(&src.bits()) && is_v4 == src.is_v4()
+        };
+        if self.is_empty() || self.ranges.iter().any(holds) {
+            Direction::Forward
+        } else {
+            Direction::Reverse
+        }
     }
 }

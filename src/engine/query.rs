@@ -59,7 +59,9 @@ impl Contents {
         match self {
             Contents::Recorded(level) => level.geometry(settings.capacity),
             // Mixed directions offset each other in the totals, so only a listing is of any use.
-            Contents::Renumbered if settings.mixes_directions() => Geometry::for_capacity(settings.capacity.max(MIXED_ROOM)),
+            Contents::Renumbered if settings.mixes_directions() => {
+                Geometry::for_capacity(settings.capacity.max(MIXED_ROOM))
+            }
             Contents::Renumbered => Geometry::for_capacity(settings.capacity),
         }
     }

@@ -61,12 +61,21 @@ pub struct PointSettings {
 impl Settings {
     /// The identity that the flags ask for.
     pub fn identity(&self) -> Identity {
-        Identity { nat: self.nat, ignore_tcp_seq: self.ignore_tcp_seq, ignore_ip_id: self.ignore_ip_id, by_range: false, seed: self.seed }
+        Identity {
+            nat: self.nat,
+            ignore_tcp_seq: self.ignore_tcp_seq,
+            ignore_ip_id: self.ignore_ip_id,
+            by_range: false,
+            seed: self.seed,
+        }
     }
 
     /// A live point cannot know whether the other sees offloaded packets, so it always allows for it.
     pub(super) fn live_identity(&self) -> Identity {
-        Identity { by_range: true, ..self.identity() }
+        Identity {
+            by_range: true,
+            ..self.identity()
+        }
     }
 
     /// Whether both directions share one lane of windows. Past a NAT, a source address no
@@ -77,6 +86,10 @@ impl Settings {
 
     /// The lanes of windows that a live point keeps.
     pub(super) fn live_lanes(&self) -> &'static [Direction] {
-        if self.nat || self.upstream_nets.is_empty() { &[Direction::Forward] } else { &Direction::BOTH }
+        if self.nat || self.upstream_nets.is_empty() {
+            &[Direction::Forward]
+        } else {
+            &Direction::BOTH
+        }
     }
 }

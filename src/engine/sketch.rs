@@ -41,7 +41,9 @@ impl Level {
 
     /// The shape of this level's table.
     pub fn geometry(self, capacity: usize) -> Geometry {
-        let room = self.sample_index().map_or(capacity, |index| (capacity / SAMPLES[index].1).max(SMALLEST_SAMPLE));
+        let room = self.sample_index().map_or(capacity, |index| {
+            (capacity / SAMPLES[index].1).max(SMALLEST_SAMPLE)
+        });
         Geometry::for_capacity(room)
     }
 }
@@ -57,8 +59,12 @@ pub struct Sketch {
 impl Sketch {
     /// Empty tables, with samples or without.
     pub fn new(geometry: Geometry, samples_for: Option<usize>) -> Sketch {
-        let sample = |level: Level| samples_for.map(|capacity| HashedRows::new(level.geometry(capacity)));
-        Sketch { table: Table::new(geometry), samples: Level::samples().filter_map(sample).collect() }
+        let sample =
+            |level: Level| samples_for.map(|capacity| HashedRows::new(level.geometry(capacity)));
+        Sketch {
+            table: Table::new(geometry),
+            samples: Level::samples().filter_map(sample).collect(),
+        }
     }
 
     /// Adds entries. `sampled` are those of the finest sample, each with its packet's key.
@@ -67,14 +73,21 @@ impl Sketch {
         let mut chosen = Vec::new();
         for (level, rows) in Level::samples().zip(&mut self.samples) {
             chosen.clear();
-            chosen.extend(sampled.iter().filter(|(key, _)| level.holds(*key)).map(|&(_, entry)| entry));
+            chosen.extend(
+                sampled
+                    .iter()
+                    .filter(|(key, _)| level.holds(*key))
+                    .map(|&(_, entry)| entry),
+            );
             rows.insert_all(&chosen);
         }
     }
 
     /// One level's hashed rows.
     pub fn rows(&self, level: Level) -> Option<&HashedRows> {
-        level.sample_index().map_or(Some(&self.table.hashed), |index| self.samples.get(index))
+        level
+            .sample_index()
+            .map_or(Some(&self.table.hashed), |index| self.samples.get(index))
     }
 
     /// The memory that it takes.

@@ -24,7 +24,11 @@ impl Totals {
     /// The totals of one sighting.
     #[inline]
     pub fn of(sighting: &Sighting) -> Totals {
-        Totals { entries: 1, bytes: sighting.datagram_len().min(u16::MAX.into()).into(), keys: sighting.key }
+        Totals {
+            entries: 1,
+            bytes: sighting.datagram_len().min(u16::MAX.into()).into(),
+            keys: sighting.key,
+        }
     }
 
     /// The totals of both.
@@ -167,6 +171,8 @@ pub struct Window {
 impl Window {
     /// The memory that it takes.
     pub fn bytes(&self) -> usize {
-        size_of::<Window>() + self.journal.as_ref().map_or(0, Journal::bytes) + self.sketch.as_ref().map_or(0, Sketch::bytes)
+        size_of::<Window>()
+            + self.journal.as_ref().map_or(0, Journal::bytes)
+            + self.sketch.as_ref().map_or(0, Sketch::bytes)
     }
 }

@@ -28,7 +28,9 @@ struct Partial {
 impl Partial {
     /// Whether the parts, which are in order, cover the payload exactly once.
     fn is_complete(&self) -> bool {
-        let next = |at: u32, part: &Sighting| (at == u32::from(part.offset)).then(|| at.saturating_add(part.carried_len()));
+        let next = |at: u32, part: &Sighting| {
+            (at == u32::from(part.offset)).then(|| at.saturating_add(part.carried_len()))
+        };
         self.total.is_some() && self.parts.iter().try_fold(0, next) == self.total
     }
 }
@@ -45,7 +47,13 @@ pub(super) struct Gatherer {
 
 impl Gatherer {
     pub(super) fn new(patience: Nanos) -> Gatherer {
-        Gatherer { patience, partials: BTreeMap::new(), arrival_of: HashMap::default(), arrivals: 0, held: 0 }
+        Gatherer {
+            patience,
+            partials: BTreeMap::new(),
+            arrival_of: HashMap::default(),
+            arrivals: 0,
+            held: 0,
+        }
     }
 
     #[inline]
@@ -53,7 +61,12 @@ impl Gatherer {
         self.held == 0
     }
 
-    pub(super) fn add(&mut self, packet: &Packet<'_>, part: Sighting, sink: &mut impl FnMut(Sighting)) {
+    pub(super) fn add(
+        &mut self,
+        packet: &Packet<'_>,
+        part: Sighting,
+        sink: &mut impl FnMut(Sighting),
+    ) {
         let flow = packet.flow;
         // Later IPv6 fragments may name an extension header where the first names the transport.
         let protocol = if flow.src.is_v4() { flow.protocol() } else { 0 };
@@ -68,18 +81,39 @@ impl Gatherer {
             self.arrivals += 1;
             self.arrivals
         });
-        let partial = self.partials.entry(arrival).or_insert_with(|| Partial { id, parts: Vec::new(), total: None });
-        let position = partial.parts.partition_point(|held| held.offset < part.offset);
+        let partial = self.partials.entry(arrival).or_insert_with(|| Partial {
+            id,
+            parts: Vec::new(),
+            total: None,
+        });
+        let position = partial
+            .parts
+            .partition_point(|held| held.offset < part.offset);
         partial.parts.insert(position, part);
         self.held += 1;
         if packet.fragment.is_some_and(|fragment| !fragment.more) {
             partial.total = Some(u32::from(part.offset).saturating_add(part.carried_len()));
         }
         let lead = partial.parts[0];
-        let whole_len = partial.total.and_then(|total| u16::try_from(total.saturating_add(lead.ip_header.into())).ok());
+        let whole_len = partial
+            .total
+            .and_then(|total| u16::try_from(total.saturating_add(lead.ip_header.into())).ok());
         if let Some(whole_len) = whole_len.filter(|_| partial.is_complete()) {
-            for Sighting { frame, ip_len, offset, .. } in self.remove(arrival) {
-                sink(Sighting { time: part.time, frame, ip_len, offset, whole_len, ..lead });
+            for Sighting {
+                frame,
+                ip_len,
+                offset,
+                ..
+            } in self.remove(arrival)
+            {
+                sink(Sighting {
+                    time: part.time,
+                    frame,
+                    ip_len,
+                    offset,
+                    whole_len,
+                    ..lead
+                });
             }
         }
         self.expire(part.time, sink);

@@ -47,11 +47,25 @@ impl Identity {
     /// A hash of what tells this packet from others of the same flow and length.
     #[inline]
     pub fn fingerprint(&self, sighting: &Sighting) -> u64 {
-        let without_numbers = if sighting.is_tcp() { self.ignore_tcp_seq } else { self.nat };
-        let numbers = if without_numbers { 0 } else { u64::from(sighting.seq) << 32 | u64::from(sighting.ack) };
+        let without_numbers = if sighting.is_tcp() {
+            self.ignore_tcp_seq
+        } else {
+            self.nat
+        };
+        let numbers = if without_numbers {
+            0
+        } else {
+            u64::from(sighting.seq) << 32 | u64::from(sighting.ack)
+        };
         let keeps_id = sighting.flow.src.is_v4() || sighting.is(Sighting::ORPHAN);
-        let id = if keeps_id && !self.ignore_ip_id { sighting.id } else { 0 };
-        let shape = u64::from(sighting.datagram_len()) << 32 | u64::from(sighting.offset) << 16 | u64::from(id);
+        let id = if keeps_id && !self.ignore_ip_id {
+            sighting.id
+        } else {
+            0
+        };
+        let shape = u64::from(sighting.datagram_len()) << 32
+            | u64::from(sighting.offset) << 16
+            | u64::from(id);
         hash(hash(self.seed, sighting.content, numbers), shape, self.seed)
     }
 
@@ -80,7 +94,9 @@ pub fn hash(state: u64, first: u64, second: u64) -> u64 {
 
 /// Hashes any number of bytes.
 pub(super) fn hash_bytes(state: u64, bytes: &[u8]) -> u64 {
-    bytes.chunks(PREFIX).fold(state, |state, chunk| hash_prefix(state, chunk, 0))
+    bytes
+        .chunks(PREFIX)
+        .fold(state, |state, chunk| hash_prefix(state, chunk, 0))
 }
 
 /// `N` bytes from `at`, with zeros for those that were not captured.
@@ -108,7 +124,12 @@ fn word(bytes: &[u8], at: usize) -> u32 {
 /// Reads a packet no further than `depth` bytes from its IP header. Also returns how many
 /// transport bytes a full identity would have read.
 #[inline]
-pub(super) fn sight(frame: &Frame<'_>, packet: &Packet<'_>, depth: u32, seed: u64) -> (Sighting, usize) {
+pub(super) fn sight(
+    frame: &Frame<'_>,
+    packet: &Packet<'_>,
+    depth: u32,
+    seed: u64,
+) -> (Sighting, usize) {
     let visible = depth.saturating_sub(packet.header_len) as usize;
     let bytes = &packet.transport[..packet.transport.len().min(visible)];
     let mut sighting = Sighting {
@@ -122,7 +143,12 @@ pub(super) fn sight(frame: &Frame<'_>, packet: &Packet<'_>, depth: u32, seed: u6
         ..Sighting::default()
     };
     if bytes.len() < 4 {
-        sighting.flow = Flow::new(packet.flow.src, packet.flow.dst, packet.flow.protocol(), None);
+        sighting.flow = Flow::new(
+            packet.flow.src,
+            packet.flow.dst,
+            packet.flow.protocol(),
+            None,
+        );
     }
     if let Some(fragment) = packet.fragment {
         sighting.flags = Sighting::FRAGMENT;
@@ -146,7 +172,11 @@ pub(super) fn sight(frame: &Frame<'_>, packet: &Packet<'_>, depth: u32, seed: u6
         }
         protocol::ICMP | protocol::ICMPV6 => read_icmp(&mut sighting, bytes, seed),
         _ => {
-            sighting.content = hash_prefix(hash(seed, u64::from_le_bytes(padded(bytes, 0)), 0), bytes, 8);
+            sighting.content = hash_prefix(
+                hash(seed, u64::from_le_bytes(padded(bytes, 0)), 0),
+                bytes,
+                8,
+            );
             8
         }
     };
@@ -181,7 +211,11 @@ fn read_icmp(sighting: &mut Sighting, bytes: &[u8], seed: u64) -> usize {
         sighting.ack = hash_prefix(seed, bytes, 8) as u32;
     } else {
         let identifier_and_sequence = word(bytes, 4);
-        let header = hash(seed, type_and_code.into(), (identifier_and_sequence & 0xffff).into());
+        let header = hash(
+            seed,
+            type_and_code.into(),
+            (identifier_and_sequence & 0xffff).into(),
+        );
         sighting.content = hash_prefix(header, bytes, 8);
         sighting.ack = identifier_and_sequence >> 16;
     }

@@ -45,23 +45,52 @@ pub(super) struct MirrorFilter {
 
 impl MirrorFilter {
     pub(super) fn new() -> MirrorFilter {
-        MirrorFilter { recent: vec![Default::default(); SETS], originals: 0, doubles: 0 }
+        MirrorFilter {
+            recent: vec![Default::default(); SETS],
+            originals: 0,
+            doubles: 0,
+        }
     }
 
-    pub(super) fn is_copy(&mut self, frame: &Frame<'_>, packet: &Packet<'_>, sighting: &Sighting) -> bool {
+    pub(super) fn is_copy(
+        &mut self,
+        frame: &Frame<'_>,
+        packet: &Packet<'_>,
+        sighting: &Sighting,
+    ) -> bool {
         let print = strictest_print(packet, sighting);
-        let tag = hash_bytes(hash(0, frame.interface.into(), packet.ttl.into()), packet.link_header) as u16;
+        let tag = hash_bytes(
+            hash(0, frame.interface.into(), packet.ttl.into()),
+            packet.link_header,
+        ) as u16;
         let set = &mut self.recent[print as usize % SETS];
         let age = |recent: &Recent| (frame.time - recent.time).abs();
-        let found = set.iter().position(|recent| recent.print == print && age(recent) <= BETWEEN_VIEWS);
+        let found = set
+            .iter()
+            .position(|recent| recent.print == print && age(recent) <= BETWEEN_VIEWS);
         let way = found.unwrap_or_else(|| {
-            let oldest = (0..WAYS).max_by_key(|&way| (set[way].print == 0, age(&set[way]))).unwrap_or(0);
-            set[oldest] = Recent { print, time: frame.time, ..Recent::default() };
+            let oldest = (0..WAYS)
+                .max_by_key(|&way| (set[way].print == 0, age(&set[way])))
+                .unwrap_or(0);
+            set[oldest] = Recent {
+                print,
+                time: frame.time,
+                ..Recent::default()
+            };
             oldest
         });
         let recent = &mut set[way];
-        let fullest = recent.views.iter().map(|view| view.count).max().unwrap_or(0);
-        let index = recent.views.iter().position(|view| view.count == 0 || view.tag == tag).unwrap_or(VIEWS - 1);
+        let fullest = recent
+            .views
+            .iter()
+            .map(|view| view.count)
+            .max()
+            .unwrap_or(0);
+        let index = recent
+            .views
+            .iter()
+            .position(|view| view.count == 0 || view.tag == tag)
+            .unwrap_or(VIEWS - 1);
         let at_once = usize::from(recent.last_view) == index && age(recent) <= SAME_VIEW;
         let view = &mut recent.views[index];
         let has_id = packet.id != 0;
@@ -72,10 +101,17 @@ impl MirrorFilter {
                 return true;
             }
         }
-        *view = View { tag, count: view.count + 1, doubled: false };
+        *view = View {
+            tag,
+            count: view.count + 1,
+            doubled: false,
+        };
         let is_copy = view.count <= fullest;
         if view.count == u16::MAX {
-            recent.views.iter_mut().for_each(|view| view.count = view.count.saturating_sub(u16::MAX / 2));
+            recent
+                .views
+                .iter_mut()
+                .for_each(|view| view.count = view.count.saturating_sub(u16::MAX / 2));
         }
         recent.time = frame.time;
         recent.last_view = index as u8;
@@ -91,11 +127,18 @@ impl MirrorFilter {
 /// Within one device the TCP window and options stay as they are, and tell duplicate ACKs apart.
 fn strictest_print(packet: &Packet<'_>, sighting: &Sighting) -> u64 {
     let identity = Identity::default();
-    let print = hash(packet.id.into(), identity.fingerprint(sighting), identity.flow_hash(&sighting.flow));
+    let print = hash(
+        packet.id.into(),
+        identity.fingerprint(sighting),
+        identity.flow_hash(&sighting.flow),
+    );
     let header = &packet.transport[..packet.transport.len().min(sighting.tcp_header.into())];
     let (window, options) = (header.get(14..16), header.get(20..));
     let is_syn = header.get(13).is_some_and(|flags| flags & 0x02 != 0);
     // A router may clamp a SYN's MSS between two views.
     let options = options.filter(|_| !is_syn);
-    hash_bytes(hash_bytes(print, window.unwrap_or_default()), options.unwrap_or_default())
+    hash_bytes(
+        hash_bytes(print, window.unwrap_or_default()),
+        options.unwrap_or_default(),
+    )
 }

@@ -74,7 +74,10 @@ impl Observer {
     pub fn observations(&self) -> Observations {
         let (left, copies) = self.look;
         let in_this_look = copies >= 3 && copies * 10 >= MIRROR_LOOK - left;
-        Observations { sees_mirror_copies: self.observations.sees_mirror_copies || in_this_look, ..self.observations }
+        Observations {
+            sees_mirror_copies: self.observations.sees_mirror_copies || in_this_look,
+            ..self.observations
+        }
     }
 
     /// Starts another look for mirror copies, which is too slow to run on every packet.
@@ -104,7 +107,8 @@ impl Observer {
         if packet.transport.len() < wanted {
             self.note_cut(frame, &packet);
         }
-        if (self.rules.dedup || self.look.0 > 0) && self.is_removed_copy(frame, &packet, &sighting) {
+        if (self.rules.dedup || self.look.0 > 0) && self.is_removed_copy(frame, &packet, &sighting)
+        {
             return self.skip(Skip::MirrorCopy);
         }
         if !self.gatherer.is_empty() {
@@ -145,7 +149,10 @@ impl Observer {
         let ports = &self.rules.link_ports;
         !ports.is_empty()
             && packet.flow.protocol() == protocol::TCP
-            && packet.flow.ports().is_some_and(|(src, dst)| ports.contains(&src) || ports.contains(&dst))
+            && packet
+                .flow
+                .ports()
+                .is_some_and(|(src, dst)| ports.contains(&src) || ports.contains(&dst))
     }
 
     #[inline]
@@ -158,7 +165,12 @@ impl Observer {
         }
     }
 
-    fn is_removed_copy(&mut self, frame: &Frame<'_>, packet: &Packet<'_>, sighting: &Sighting) -> bool {
+    fn is_removed_copy(
+        &mut self,
+        frame: &Frame<'_>,
+        packet: &Packet<'_>,
+        sighting: &Sighting,
+    ) -> bool {
         let is_copy = self.mirror.is_copy(frame, packet, sighting);
         if !self.rules.dedup {
             self.look = (self.look.0 - 1, self.look.1 + u32::from(is_copy));

@@ -23,7 +23,10 @@ pub(super) struct Splitter {
 
 impl Splitter {
     pub(super) fn new(mtu: u32) -> Splitter {
-        Splitter { mtu: mtu.min(u16::MAX.into()), announced: vec![(0, 0); REMEMBERED_CONNECTIONS] }
+        Splitter {
+            mtu: mtu.min(u16::MAX.into()),
+            announced: vec![(0, 0); REMEMBERED_CONNECTIONS],
+        }
     }
 
     /// The slot and tag of a connection, the same in both directions.
@@ -31,14 +34,24 @@ impl Splitter {
         let (src_port, dst_port) = flow.ports().unwrap_or_default();
         let end = |address: [u64; 2], port: u16| hash(port.into(), address[0], address[1]);
         let both = end(flow.src.0, src_port) ^ end(flow.dst.0, dst_port);
-        (both as usize % REMEMBERED_CONNECTIONS, (both >> 32) as u32 | 1)
+        (
+            both as usize % REMEMBERED_CONNECTIONS,
+            (both >> 32) as u32 | 1,
+        )
     }
 
     pub(super) fn learn(&mut self, flow: &Flow, mss: u16) {
         let (slot, tag) = Self::locate(flow);
         let (known_tag, known) = self.announced[slot];
         if u32::from(mss) >= SMALLEST_MSS {
-            self.announced[slot] = (tag, if known_tag == tag { known.min(mss) } else { mss });
+            self.announced[slot] = (
+                tag,
+                if known_tag == tag {
+                    known.min(mss)
+                } else {
+                    mss
+                },
+            );
         }
     }
 
@@ -48,7 +61,9 @@ impl Splitter {
             return sink(packet);
         }
         let (slot, tag) = Self::locate(&packet.flow);
-        let by_mtu = self.mtu.saturating_sub(u32::from(packet.ip_header) + TCP_FIXED_HEADER);
+        let by_mtu = self
+            .mtu
+            .saturating_sub(u32::from(packet.ip_header) + TCP_FIXED_HEADER);
         let mss = match self.announced[slot] {
             (known_tag, mss) if known_tag == tag => by_mtu.min(mss.into()),
             _ => by_mtu,

@@ -19,7 +19,10 @@ pub(super) struct CopyCounter {
 
 impl CopyCounter {
     pub(super) fn new() -> CopyCounter {
-        CopyCounter { sets: vec![[0; WAYS]; SETS], touched: Vec::with_capacity(FEW) }
+        CopyCounter {
+            sets: vec![[0; WAYS]; SETS],
+            touched: Vec::with_capacity(FEW),
+        }
     }
 
     /// How many times this key came before.
@@ -37,13 +40,21 @@ impl CopyCounter {
         }
         // A key that has repeated stays, so that a flood of unique packets cannot push it out.
         let [newest, second, third, oldest] = *set;
-        *set = if oldest & COUNT_MASK == 0 { [tag, newest, second, third] } else if third & COUNT_MASK == 0 { [tag, newest, second, oldest] } else { [tag, newest, third, oldest] };
+        *set = if oldest & COUNT_MASK == 0 {
+            [tag, newest, second, third]
+        } else if third & COUNT_MASK == 0 {
+            [tag, newest, second, oldest]
+        } else {
+            [tag, newest, third, oldest]
+        };
         0
     }
 
     pub(super) fn clear(&mut self) {
         if self.touched.len() < FEW {
-            self.touched.iter().for_each(|&index| self.sets[usize::from(index)] = [0; WAYS]);
+            self.touched
+                .iter()
+                .for_each(|&index| self.sets[usize::from(index)] = [0; WAYS]);
         } else {
             self.sets.fill([0; WAYS]);
         }

@@ -25,7 +25,11 @@ pub(super) struct Markers {
 
 impl Markers {
     pub(super) fn new(horizon: Nanos) -> Markers {
-        Markers { horizon, candidates: VecDeque::new(), last_record: Time::MIN }
+        Markers {
+            horizon,
+            candidates: VecDeque::new(),
+            last_record: Time::MIN,
+        }
     }
 
     #[inline]
@@ -40,11 +44,22 @@ impl Markers {
     }
 
     fn consider(&mut self, time: Time, key: u64) -> bool {
-        while self.candidates.front().is_some_and(|&(since, _)| (time - since).abs() > self.horizon) {
+        while self
+            .candidates
+            .front()
+            .is_some_and(|&(since, _)| (time - since).abs() > self.horizon)
+        {
             self.candidates.pop_front();
         }
-        let is_record = self.candidates.front().is_none_or(|&(_, smallest)| key < smallest);
-        while self.candidates.back().is_some_and(|&(_, other)| other >= key) {
+        let is_record = self
+            .candidates
+            .front()
+            .is_none_or(|&(_, smallest)| key < smallest);
+        while self
+            .candidates
+            .back()
+            .is_some_and(|&(_, other)| other >= key)
+        {
             self.candidates.pop_back();
         }
         if self.candidates.len() < MAX_CANDIDATES {

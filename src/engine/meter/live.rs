@@ -45,7 +45,12 @@ impl LiveMeter {
     /// A meter whose capture has been open since `start`.
     pub fn new(settings: &Settings, point: &PointSettings, start: Time) -> LiveMeter {
         let identity = settings.live_identity();
-        let layout = Layout { identity, capacity: settings.capacity, interval: settings.interval, purpose: Purpose::Live };
+        let layout = Layout {
+            identity,
+            capacity: settings.capacity,
+            interval: settings.interval,
+            purpose: Purpose::Live,
+        };
         let rules = Rules {
             decoder: settings.decoder,
             identity,
@@ -77,7 +82,8 @@ impl LiveMeter {
         if frame.time >= self.next_tick {
             self.advance(frame.time);
         }
-        self.observer.frame(frame, &mut |sighting| self.lanes.add(sighting));
+        self.observer
+            .frame(frame, &mut |sighting| self.lanes.add(sighting));
     }
 
     /// Changes the TCP ports that are skipped as probe links.
@@ -92,7 +98,8 @@ impl LiveMeter {
             return;
         }
         self.advanced = now;
-        self.observer.expire(now, &mut |sighting| self.lanes.add(sighting));
+        self.observer
+            .expire(now, &mut |sighting| self.lanes.add(sighting));
         if now >= self.next_mirror_look {
             self.observer.look_for_mirror_copies();
             self.next_mirror_look = now + SECOND;
@@ -108,7 +115,9 @@ impl LiveMeter {
             if now - busy_until >= silence {
                 self.lanes.closed.push(meter.close(now, Ending::Quiet));
             } else if open.seen.is_some() && grid_line - open.start >= half {
-                self.lanes.closed.push(meter.close(grid_line.max(busy_until), Ending::Forced));
+                self.lanes
+                    .closed
+                    .push(meter.close(grid_line.max(busy_until), Ending::Forced));
             }
         }
     }
@@ -119,7 +128,11 @@ impl LiveMeter {
         let is_full = self.blind_times.len() >= MAX_BLIND_TIMES;
         match self.blind_times.last_mut() {
             Some(last) if is_full || from <= last.until => {
-                *last = Blindness { why, from: last.from.min(from), until: last.until.max(until) };
+                *last = Blindness {
+                    why,
+                    from: last.from.min(from),
+                    until: last.until.max(until),
+                };
             }
             _ => self.blind_times.push(Blindness { why, from, until }),
         }
@@ -127,9 +140,14 @@ impl LiveMeter {
 
     /// Closes the open windows for good.
     pub fn finish(&mut self, now: Time) {
-        self.observer.flush(&mut |sighting| self.lanes.add(sighting));
+        self.observer
+            .flush(&mut |sighting| self.lanes.add(sighting));
         for meter in &mut self.lanes.meters {
-            let end = meter.summary.seen.map_or(meter.summary.start, |(_, latest)| latest).max(now);
+            let end = meter
+                .summary
+                .seen
+                .map_or(meter.summary.start, |(_, latest)| latest)
+                .max(now);
             self.lanes.closed.push(meter.close(end, Ending::Forced));
         }
     }
@@ -139,20 +157,37 @@ impl LiveMeter {
         let mut windows = std::mem::take(&mut self.lanes.closed);
         for Window { summary, .. } in &mut windows {
             // News of a blindness may come after its first windows have left; the next carries all of it.
-            let begun = self.blind_times.iter().filter(|blind| blind.from <= summary.end);
+            let begun = self
+                .blind_times
+                .iter()
+                .filter(|blind| blind.from <= summary.end);
             summary.blindness = begun
                 .filter(|blind| blind.until >= summary.start)
                 .copied()
-                .reduce(|all, next| Blindness { why: next.why, from: all.from.min(next.from), until: all.until.max(next.until) });
+                .reduce(|all, next| Blindness {
+                    why: next.why,
+                    from: all.from.min(next.from),
+                    until: all.until.max(next.until),
+                });
         }
-        let oldest_open = self.lanes.meters.iter().map(|meter| meter.summary.start).min();
-        self.blind_times.retain(|blind| Some(blind.until) >= oldest_open);
+        let oldest_open = self
+            .lanes
+            .meters
+            .iter()
+            .map(|meter| meter.summary.start)
+            .min();
+        self.blind_times
+            .retain(|blind| Some(blind.until) >= oldest_open);
         windows
     }
 
     /// Skip counts and the mirror hint; the caller fills in `up` and `dropped`.
     pub fn status(&self) -> CaptureStatus {
         let observations = self.observer.observations();
-        CaptureStatus { skipped: observations.skipped, sees_mirror_copies: observations.sees_mirror_copies, ..CaptureStatus::default() }
+        CaptureStatus {
+            skipped: observations.skipped,
+            sees_mirror_copies: observations.sees_mirror_copies,
+            ..CaptureStatus::default()
+        }
     }
 }

@@ -83,7 +83,14 @@ impl Meter {
     pub fn add(&mut self, mut sighting: Sighting, direction: Direction, closed: &mut Vec<Window>) {
         sighting.set_place(self.point, self.summary.lane);
         if sighting.follows() {
-            sighting.key = element::entry(&self.layout.identity, &Sighting { offset: 0, ..sighting }).key();
+            sighting.key = element::entry(
+                &self.layout.identity,
+                &Sighting {
+                    offset: 0,
+                    ..sighting
+                },
+            )
+            .key();
         } else {
             let entry = element::entry(&self.layout.identity, &sighting);
             sighting.key = entry.key();
@@ -109,12 +116,19 @@ impl Meter {
         let by_count = self.layout.purpose == Purpose::Replay;
         let is_record = self.markers.is_marker(sighting.time, sighting.key);
         // The count keeps one small key that repeats from ending a window each time.
-        let is_rare = by_count && sighting.key < u64::MAX / MARKER_SPACING && self.summary.totals.entries >= 16;
+        let is_rare = by_count
+            && sighting.key < u64::MAX / MARKER_SPACING
+            && self.summary.totals.entries >= 16;
         if is_record || is_rare {
-            return Some(Ending::Marker(Marker { key: sighting.key, src: sighting.flow.src, ttl: sighting.ttl }));
+            return Some(Ending::Marker(Marker {
+                key: sighting.key,
+                src: sighting.flow.src,
+                ttl: sighting.ttl,
+            }));
         }
         let is_old = (sighting.time - self.summary.start).abs() > self.layout.interval;
-        (by_count && (is_old || self.summary.packet_count() >= MAX_JOURNAL as u64)).then_some(Ending::Forced)
+        (by_count && (is_old || self.summary.packet_count() >= MAX_JOURNAL as u64))
+            .then_some(Ending::Forced)
     }
 
     #[inline]
@@ -126,7 +140,10 @@ impl Meter {
                 entry = element::numbered(self.layout.identity.seed, &entry, copy);
                 self.summary.oddities.repeats = true;
             }
-            if Level::samples().next().is_some_and(|finest| finest.holds(key)) {
+            if Level::samples()
+                .next()
+                .is_some_and(|finest| finest.holds(key))
+            {
                 self.sampled.push((key, entry));
             }
         }
@@ -137,13 +154,27 @@ impl Meter {
     }
 
     fn fill_sketch(&mut self) {
-        let Layout { capacity, purpose, .. } = self.layout;
+        let Layout {
+            capacity, purpose, ..
+        } = self.layout;
         let is_live = purpose == Purpose::Live;
-        let empty = || Sketch::new(Geometry::for_capacity(capacity), is_live.then_some(capacity));
-        self.sketch.get_or_insert_with(empty).insert_all(&self.waiting, &self.sampled);
+        let empty = || {
+            Sketch::new(
+                Geometry::for_capacity(capacity),
+                is_live.then_some(capacity),
+            )
+        };
+        self.sketch
+            .get_or_insert_with(empty)
+            .insert_all(&self.waiting, &self.sampled);
         self.waiting.clear();
         self.sampled.clear();
-        if is_live && self.journal.as_ref().is_some_and(|journal| journal.len() > MAX_JOURNAL) {
+        if is_live
+            && self
+                .journal
+                .as_ref()
+                .is_some_and(|journal| journal.len() > MAX_JOURNAL)
+        {
             self.journal = None;
         }
     }
@@ -163,7 +194,11 @@ impl Meter {
             ..Summary::open(self.summary.lane, self.summary.number + 1, end)
         };
         Window {
-            summary: Summary { end, ending, ..mem::replace(&mut self.summary, next) },
+            summary: Summary {
+                end,
+                ending,
+                ..mem::replace(&mut self.summary, next)
+            },
             journal: self.journal.replace(Journal::default()),
             sketch: self.sketch.take(),
         }

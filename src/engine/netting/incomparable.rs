@@ -26,7 +26,11 @@ impl Incomparable {
     /// Notes a packet that only one point saw.
     pub fn note(&mut self, identity: &Identity, sighting: &Sighting) {
         if let Some(class) = Self::class(identity, sighting) {
-            let bit = if sighting.is(Sighting::OFFLOADED) { 0b01 } else { 0b10 };
+            let bit = if sighting.is(Sighting::OFFLOADED) {
+                0b01
+            } else {
+                0b10
+            };
             *self.leftovers.entry(class).or_default() |= bit << (2 * sighting.point() as u8);
         }
     }

@@ -32,15 +32,34 @@ impl Range {
         let (family, start, length) = if in_stream {
             // Behind a NAT, the acknowledgement number is all that tells streams apart.
             let stream = if identity.nat { sighting.ack } else { 0 };
-            (hash(identity.flow_hash(&flow), stream.into(), 1), sighting.seq.into(), sighting.stream_len())
+            (
+                hash(identity.flow_hash(&flow), stream.into(), 1),
+                sighting.seq.into(),
+                sighting.stream_len(),
+            )
         } else {
             let protocol = if flow.src.is_v4() { flow.protocol() } else { 0 };
             let hosts = identity.flow_hash(&Flow::new(flow.src, flow.dst, protocol, None));
-            (hash(hosts, sighting.id.into(), 0), u64::from(sighting.offset), sighting.carried_len())
+            (
+                hash(hosts, sighting.id.into(), 0),
+                u64::from(sighting.offset),
+                sighting.carried_len(),
+            )
         };
         let end: u64 = start + u64::from(length.max(1));
-        let whole = Range { family, start, end: end.min(SEQUENCE_SPACE), sighting, grain: 0, in_stream: in_stream.into() };
-        let wrapped = (end > SEQUENCE_SPACE).then(|| Range { start: 0, end: end - SEQUENCE_SPACE, ..whole });
+        let whole = Range {
+            family,
+            start,
+            end: end.min(SEQUENCE_SPACE),
+            sighting,
+            grain: 0,
+            in_stream: in_stream.into(),
+        };
+        let wrapped = (end > SEQUENCE_SPACE).then(|| Range {
+            start: 0,
+            end: end - SEQUENCE_SPACE,
+            ..whole
+        });
         std::iter::once(whole).chain(wrapped)
     }
 
@@ -51,7 +70,12 @@ impl Range {
 
     /// Whether it begins where its packet does.
     pub fn is_head(&self) -> bool {
-        self.start == if self.in_stream == 1 { self.sighting.seq.into() } else { self.sighting.offset.into() }
+        self.start
+            == if self.in_stream == 1 {
+                self.sighting.seq.into()
+            } else {
+                self.sighting.offset.into()
+            }
     }
 
     fn len(&self) -> u64 {
@@ -60,14 +84,24 @@ impl Range {
 
     /// Two whole datagrams that share an ID are still two datagrams.
     fn covers_part_of(&self, other: &Range) -> bool {
-        let is_divisible = self.in_stream == 1 || self.sighting.is(Sighting::FRAGMENT) || other.sighting.is(Sighting::FRAGMENT);
+        let is_divisible = self.in_stream == 1
+            || self.sighting.is(Sighting::FRAGMENT)
+            || other.sighting.is(Sighting::FRAGMENT);
         is_divisible && self.start < other.end && other.start < self.end
     }
 
     fn without(self, other: &Range) -> impl Iterator<Item = Range> + use<> {
-        let before = Range { end: other.start, ..self };
-        let after = Range { start: other.end, ..self };
-        [before, after].into_iter().filter(|part| part.start < part.end)
+        let before = Range {
+            end: other.start,
+            ..self
+        };
+        let after = Range {
+            start: other.end,
+            ..self
+        };
+        [before, after]
+            .into_iter()
+            .filter(|part| part.start < part.end)
     }
 }
 
@@ -83,7 +117,12 @@ pub struct RangeNetter {
 impl RangeNetter {
     /// Nets `range` against the other point's. `is_timely` says whether two sightings, upstream
     /// first, can be one passage; it is asked only of ranges that overlap.
-    pub fn push(&mut self, range: Range, is_timely: &mut impl FnMut(&Sighting, &Sighting) -> bool, left: &mut impl FnMut(Range)) {
+    pub fn push(
+        &mut self,
+        range: Range,
+        is_timely: &mut impl FnMut(&Sighting, &Sighting) -> bool,
+        left: &mut impl FnMut(Range),
+    ) {
         if range.family != self.position.0 {
             self.finish(left);
         } else if range.start != self.position.1 {
@@ -99,7 +138,10 @@ impl RangeNetter {
                 _ => is_timely(&other.sighting, &part.sighting),
             };
             let others = &mut self.open[1 - own];
-            let Some(index) = others.iter().position(|other| other.covers_part_of(&part) && in_order(other)) else {
+            let Some(index) = others
+                .iter()
+                .position(|other| other.covers_part_of(&part) && in_order(other))
+            else {
                 self.open[own].push(part);
                 continue;
             };
@@ -114,8 +156,15 @@ impl RangeNetter {
     }
 
     fn learn_grain(&mut self, one: &Sighting, other: &Sighting) {
-        if one.seq == other.seq && one.is(Sighting::STREAM) && one.stream_len() != other.stream_len() {
-            let longer = if one.stream_len() > other.stream_len() { one } else { other };
+        if one.seq == other.seq
+            && one.is(Sighting::STREAM)
+            && one.stream_len() != other.stream_len()
+        {
+            let longer = if one.stream_len() > other.stream_len() {
+                one
+            } else {
+                other
+            };
             let grain = &mut self.grain[longer.point() as usize];
             *grain = (*grain).max(one.stream_len().min(other.stream_len()));
         }
@@ -124,7 +173,8 @@ impl RangeNetter {
     fn retire(&mut self, before: u64, left: &mut impl FnMut(Range)) {
         for (open, &grain) in self.open.iter_mut().zip(&self.grain) {
             open.sort_by_key(|range| range.start);
-            open.extract_if(.., |range| range.end <= before).for_each(|range| left(Range { grain, ..range }));
+            open.extract_if(.., |range| range.end <= before)
+                .for_each(|range| left(Range { grain, ..range }));
         }
     }
 
@@ -148,7 +198,9 @@ impl SegmentCounter {
         let sighting = &range.sighting;
         let latest = &mut self.latest[sighting.point() as usize];
         let previous = latest.filter(|(previous, _)| previous.family == range.family);
-        let before = previous.filter(|(previous, _)| previous.end == range.start).map_or(0, |(_, run)| run);
+        let before = previous
+            .filter(|(previous, _)| previous.end == range.start)
+            .map_or(0, |(_, run)| run);
         *latest = Some((*range, before + range.len()));
         let is_same_packet = previous.is_some_and(|(previous, _)| previous.sighting == *sighting);
         if range.in_stream == 0 {

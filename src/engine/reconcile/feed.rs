@@ -64,7 +64,11 @@ pub(super) struct Feed {
 
 impl Feed {
     pub fn new(clocks: Clocks, lanes: &'static [Direction], start: Time) -> Feed {
-        let queue = || Queue { heard_until: start, taken_until: start, ..Queue::default() };
+        let queue = || Queue {
+            heard_until: start,
+            taken_until: start,
+            ..Queue::default()
+        };
         Feed {
             clocks,
             start,
@@ -73,7 +77,11 @@ impl Feed {
             session: None,
             offset: None,
             keep: None,
-            blind_times: VecDeque::from([Blindness { why: Doubt::OutsideCommonTime, from: Time::MIN, until: start }]),
+            blind_times: VecDeque::from([Blindness {
+                why: Doubt::OutsideCommonTime,
+                from: Time::MIN,
+                until: start,
+            }]),
             heard_status: (clocks == Clocks::Shared).then(CaptureStatus::default),
             status: CaptureStatus::default(),
         }
@@ -81,16 +89,37 @@ impl Feed {
 
     /// How far this point's times may be off.
     pub fn skew(&self) -> Nanos {
-        self.offset.map_or(0, |offset| offset.error.saturating_add(OFFSET_SLACK))
+        self.offset
+            .map_or(0, |offset| offset.error.saturating_add(OFFSET_SLACK))
     }
 
     /// Fetches new summaries and shows each to `heard`. False if the point is out of reach.
-    pub fn poll(&mut self, now: Time, source: &mut dyn Source, heard: &mut impl FnMut(&Summary)) -> bool {
-        while self.queues.iter().all(|queue| queue.windows.len() < MAX_WAITING) {
-            let known = self.session.map(|session| (session, self.queues.each_ref().map(|queue| queue.next_number)));
+    pub fn poll(
+        &mut self,
+        now: Time,
+        source: &mut dyn Source,
+        heard: &mut impl FnMut(&Summary),
+    ) -> bool {
+        while self
+            .queues
+            .iter()
+            .all(|queue| queue.windows.len() < MAX_WAITING)
+        {
+            let known = self.session.map(|session| {
+                (
+                    session,
+                    self.queues.each_ref().map(|queue| queue.next_number),
+                )
+            });
             // A point that is heard late also sends a little from before the start, which is dropped.
-            let query = Query::Windows { known, max_age: (now - self.start).saturating_add(SLOWEST_FIRST_REPLY) };
-            let Some((Answer::Windows(news), asked, answered)) = source.ask(&query).map(|reply| (reply.answer, reply.asked, reply.answered)) else {
+            let query = Query::Windows {
+                known,
+                max_age: (now - self.start).saturating_add(SLOWEST_FIRST_REPLY),
+            };
+            let Some((Answer::Windows(news), asked, answered)) = source
+                .ask(&query)
+                .map(|reply| (reply.answer, reply.asked, reply.answered))
+            else {
                 self.status.up = false;
                 return false;
             };
@@ -98,7 +127,8 @@ impl Feed {
             if !self.take_in(&news, asked, answered, heard) {
                 return false;
             }
-            let has_advanced = wanted != Some(self.queues.each_ref().map(|queue| queue.next_number));
+            let has_advanced =
+                wanted != Some(self.queues.each_ref().map(|queue| queue.next_number));
             if news.summaries.len() < MAX_SUMMARIES || !has_advanced {
                 break;
             }
@@ -106,22 +136,39 @@ impl Feed {
         true
     }
 
-    fn take_in(&mut self, news: &News, asked: Time, answered: Time, heard: &mut impl FnMut(&Summary)) -> bool {
+    fn take_in(
+        &mut self,
+        news: &News,
+        asked: Time,
+        answered: Time,
+        heard: &mut impl FnMut(&Summary),
+    ) -> bool {
         if self.session != Some(news.session) {
             if self.clocks == Clocks::Separate && answered - asked > SLOWEST_FIRST_REPLY {
                 return false;
             }
             self.begin_session(news.session);
         }
-        let has_jumped = self.clocks == Clocks::Separate && self.update_offset(news.now, asked, answered);
+        let has_jumped =
+            self.clocks == Clocks::Separate && self.update_offset(news.now, asked, answered);
         self.keep = Some(news.keep);
         self.add_status(news.status);
         if has_jumped {
             // Which windows came before the jump is unknown, so none of their times can be trusted.
-            let from = self.queues[0].heard_until.min(self.queues[self.lanes.len() - 1].heard_until);
-            self.mark_blind(Blindness { why: Doubt::ProbeGap, from, until: answered });
+            let from = self.queues[0]
+                .heard_until
+                .min(self.queues[self.lanes.len() - 1].heard_until);
+            self.mark_blind(Blindness {
+                why: Doubt::ProbeGap,
+                from,
+                until: answered,
+            });
         }
-        for summary in news.summaries.iter().filter(|summary| self.lanes.contains(&summary.lane)) {
+        for summary in news
+            .summaries
+            .iter()
+            .filter(|summary| self.lanes.contains(&summary.lane))
+        {
             if let Some(summary) = self.enqueue(news.session, summary, answered) {
                 heard(&summary);
             }
@@ -142,13 +189,20 @@ impl Feed {
     /// Keeps the more exact of the old offset and the new; true if they cannot both be right.
     fn update_offset(&mut self, point_now: Time, asked: Time, answered: Time) -> bool {
         let error = (answered - asked).max(0) / 2;
-        let fresh = Offset { value: (asked + error) - point_now, error, measured: answered };
+        let fresh = Offset {
+            value: (asked + error) - point_now,
+            error,
+            measured: answered,
+        };
         let Some(old) = self.offset else {
             self.offset = Some(fresh);
             return false;
         };
-        let old_error = old.error.saturating_add((answered - old.measured).abs() / DRIFT);
-        let has_jumped = fresh.value.abs_diff(old.value) > old_error.saturating_add(error).saturating_add(OFFSET_SLACK) as u64;
+        let old_error = old
+            .error
+            .saturating_add((answered - old.measured).abs() / DRIFT);
+        let has_jumped = fresh.value.abs_diff(old.value)
+            > old_error.saturating_add(error).saturating_add(OFFSET_SLACK) as u64;
         if has_jumped || error <= old_error {
             self.offset = Some(fresh);
         }
@@ -157,7 +211,9 @@ impl Feed {
 
     fn add_status(&mut self, now: CaptureStatus) {
         let before = self.heard_status.replace(now).unwrap_or(now);
-        let grow = |sum: &mut u64, before: u64, now: u64| *sum = sum.saturating_add(now.saturating_sub(before));
+        let grow = |sum: &mut u64, before: u64, now: u64| {
+            *sum = sum.saturating_add(now.saturating_sub(before))
+        };
         grow(&mut self.status.dropped, before.dropped, now.dropped);
         for (index, sum) in self.status.skipped.iter_mut().enumerate() {
             grow(sum, before.skipped[index], now.skipped[index]);
@@ -181,24 +237,45 @@ impl Feed {
         }
         let has_begun = std::mem::replace(&mut queue.has_begun, true);
         if !(has_begun && is_next) {
-            let why = if raw.number == 0 { Doubt::CaptureDown } else { Doubt::ProbeGap };
+            let why = if raw.number == 0 {
+                Doubt::CaptureDown
+            } else {
+                Doubt::ProbeGap
+            };
             let until = (raw.start + offset).min(now);
             if has_begun || until > queue.heard_until {
-                self.stand_in(raw.lane, why, until, if has_begun { missed_packets } else { 0 });
+                self.stand_in(
+                    raw.lane,
+                    why,
+                    until,
+                    if has_begun { missed_packets } else { 0 },
+                );
             }
         }
         let queue = &mut self.queues[raw.lane as usize];
         let start = queue.heard_until;
         let latest = (now + self.offset.map_or(0, |offset| offset.error)).max(start);
         let map = |time: Time| (time + offset).clamp(start, latest);
-        let mut summary = Summary { start, end: map(raw.end), seen: raw.seen.map(|(from, until)| (map(from), map(until))), ..*raw };
+        let mut summary = Summary {
+            start,
+            end: map(raw.end),
+            seen: raw.seen.map(|(from, until)| (map(from), map(until))),
+            ..*raw
+        };
         summary.totals.entries = summary.totals.entries.min(MAX_COUNT);
         summary.totals.bytes = summary.totals.bytes.min(MAX_COUNT);
         summary.packets = summary.packets.map(|packets| packets.min(MAX_COUNT));
         queue.heard_until = summary.end;
-        queue.windows.push_back(Held { summary, session: Some(session) });
+        queue.windows.push_back(Held {
+            summary,
+            session: Some(session),
+        });
         if let Some(blind) = raw.blindness {
-            self.mark_blind(Blindness { from: blind.from + offset, until: blind.until + offset, ..blind });
+            self.mark_blind(Blindness {
+                from: blind.from + offset,
+                until: blind.until + offset,
+                ..blind
+            });
         }
         Some(summary)
     }
@@ -208,10 +285,18 @@ impl Feed {
         let queue = &mut self.queues[lane as usize];
         let (from, until) = (queue.heard_until, until.max(queue.heard_until));
         let blind = Blindness { why, from, until };
-        let mut summary = Summary { end: until, ending: Ending::Forced, blindness: Some(blind), ..Summary::open(lane, 0, from) };
+        let mut summary = Summary {
+            end: until,
+            ending: Ending::Forced,
+            blindness: Some(blind),
+            ..Summary::open(lane, 0, from)
+        };
         summary.packets[lane as usize] = packets.min(MAX_COUNT);
         queue.heard_until = until;
-        queue.windows.push_back(Held { summary, session: None });
+        queue.windows.push_back(Held {
+            summary,
+            session: None,
+        });
         self.mark_blind(blind);
     }
 
@@ -229,7 +314,12 @@ impl Feed {
     pub fn mark_blind(&mut self, blind: Blindness) {
         let is_full = self.blind_times.len() >= MAX_BLIND_TIMES;
         match self.blind_times.back_mut() {
-            Some(last) if is_full || (last.why == blind.why && blind.from <= last.until && last.from <= blind.until) => {
+            Some(last)
+                if is_full
+                    || (last.why == blind.why
+                        && blind.from <= last.until
+                        && last.from <= blind.until) =>
+            {
                 (last.from, last.until) = (last.from.min(blind.from), last.until.max(blind.until));
             }
             _ => self.blind_times.push_back(blind),
@@ -238,7 +328,11 @@ impl Feed {
 
     /// Why this point may have missed a packet between two times, if it may.
     pub fn blind_between(&self, from: Time, until: Time) -> Option<Doubt> {
-        self.blind_times.iter().rev().find(|blind| blind.from <= until && from <= blind.until).map(|blind| blind.why)
+        self.blind_times
+            .iter()
+            .rev()
+            .find(|blind| blind.from <= until && from <= blind.until)
+            .map(|blind| blind.why)
     }
 
     /// Forgets blind times that ended before `time`.

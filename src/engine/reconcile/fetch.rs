@@ -6,11 +6,11 @@
 
 use foldhash::HashMap;
 
+use crate::engine::Settings;
 use crate::engine::difference::{Listed, explains, unpack};
 use crate::engine::query::{Answer, Contents, MAX_KEYS, Query, Source, Span};
 use crate::engine::sketch::Level;
 use crate::engine::window::{Oddities, Totals};
-use crate::engine::Settings;
 use crate::iblt::hybrid::{Geometry, GuaranteeRows, HashedRows};
 use crate::packet::{Identity, Sighting};
 
@@ -46,7 +46,10 @@ impl Pair<'_, '_> {
     }
 
     fn ask(&mut self, side: usize, query: &Query) -> Result<Answer, OutOfReach> {
-        self.sources[side].ask(query).map(|reply| reply.answer).ok_or(OutOfReach)
+        self.sources[side]
+            .ask(query)
+            .map(|reply| reply.answer)
+            .ok_or(OutOfReach)
     }
 
     /// Lists the difference. `expected` is how many packets will probably be in it.
@@ -57,7 +60,10 @@ impl Pair<'_, '_> {
         let recorded = Contents::Recorded(Level::FULL);
         // Copy numbers start again in each window, so in a sum of windows they can collide.
         let is_sum = self.spans.iter().flatten().any(|span| span.count > 1);
-        let attempts = match (self.oddities.repeats, is_sum || self.settings.mixes_directions()) {
+        let attempts = match (
+            self.oddities.repeats,
+            is_sum || self.settings.mixes_directions(),
+        ) {
             (true, _) => &[Contents::Renumbered, recorded][..],
             (false, true) => &[recorded, Contents::Renumbered],
             (false, false) => &[recorded],
@@ -78,14 +84,22 @@ impl Pair<'_, '_> {
     }
 
     fn list_growing(&mut self, contents: Contents, expected: usize) -> Result<Listing, OutOfReach> {
-        let level = if let Contents::Recorded(level) = contents { level } else { Level::FULL };
+        let level = if let Contents::Recorded(level) = contents {
+            level
+        } else {
+            Level::FULL
+        };
         let [first, second] = self.totals.map(|totals| totals.entries);
         let at_least = (first.abs_diff(second) / level.scale()) as usize;
         let full = contents.geometry(self.settings);
         if at_least > full.cells() {
             return Ok(Listing::Unlisted);
         }
-        let expected = if level == Level::FULL { expected.max(at_least) } else { full.capacity() };
+        let expected = if level == Level::FULL {
+            expected.max(at_least)
+        } else {
+            full.capacity()
+        };
         let mut geometry = full.folded_for(expected.max(if at_least == 0 { 2 } else { 1 }));
         let roomiest = full.folded_for(((first + second) as usize).saturating_mul(8));
         let mut guarantee = None;
@@ -94,9 +108,13 @@ impl Pair<'_, '_> {
                 return Ok(Listing::Gone);
             };
             // A point that is short of memory has folded its tables further than was asked.
-            let is_last = geometry.folds() <= roomiest.folds() || rows.geometry().folds() > geometry.folds();
+            let is_last =
+                geometry.folds() <= roomiest.folds() || rows.geometry().folds() > geometry.folds();
             let mut listing = rows.clone().list(self.settings.seed, None);
-            if listing.is_err() && level == Level::FULL && (is_last || geometry.cells() >= GUARANTEE_CELLS) {
+            if listing.is_err()
+                && level == Level::FULL
+                && (is_last || geometry.cells() >= GUARANTEE_CELLS)
+            {
                 if guarantee.is_none() {
                     guarantee = self.guarantee(contents)?;
                 }
@@ -107,9 +125,15 @@ impl Pair<'_, '_> {
                 let is_sound = match level {
                     Level::FULL => explains(&listed, self.totals),
                     // A sample has no totals. If it is all of one side it must at least be that side's.
-                    _ => listed.iter().all(|packet| self.spans[packet.side].is_some()),
+                    _ => listed
+                        .iter()
+                        .all(|packet| self.spans[packet.side].is_some()),
                 };
-                return Ok(if is_sound { Listing::At(level, listed) } else { Listing::Unlisted });
+                return Ok(if is_sound {
+                    Listing::At(level, listed)
+                } else {
+                    Listing::Unlisted
+                });
             }
             if is_last {
                 return Ok(Listing::Unlisted);
@@ -118,14 +142,24 @@ impl Pair<'_, '_> {
         }
     }
 
-    fn rows(&mut self, contents: Contents, geometry: Geometry) -> Result<Option<HashedRows>, OutOfReach> {
+    fn rows(
+        &mut self,
+        contents: Contents,
+        geometry: Geometry,
+    ) -> Result<Option<HashedRows>, OutOfReach> {
         let mut difference = HashedRows::new(geometry);
         for (side, span) in self.spans.into_iter().enumerate() {
             let Some(span) = span else { continue };
-            let Answer::Rows(rows) = self.ask(side, &Query::Rows(span, contents, geometry.folds()))? else {
+            let Answer::Rows(rows) =
+                self.ask(side, &Query::Rows(span, contents, geometry.folds()))?
+            else {
                 return Ok(None);
             };
-            let combined = if side == 0 { difference.add(&rows) } else { difference.subtract(&rows) };
+            let combined = if side == 0 {
+                difference.add(&rows)
+            } else {
+                difference.subtract(&rows)
+            };
             if combined.is_err() {
                 return Ok(None);
             }
@@ -147,19 +181,30 @@ impl Pair<'_, '_> {
     }
 
     /// What one side's journals say of its listed packets, by key; nothing once they are gone.
-    pub fn names(&mut self, side: usize, listed: &[Listed]) -> Result<HashMap<u64, Vec<Sighting>>, OutOfReach> {
+    pub fn names(
+        &mut self,
+        side: usize,
+        listed: &[Listed],
+    ) -> Result<HashMap<u64, Vec<Sighting>>, OutOfReach> {
         let mut names = HashMap::<u64, Vec<Sighting>>::default();
         let Some(span) = self.spans[side] else {
             return Ok(names);
         };
-        let mut keys: Vec<u64> = listed.iter().filter(|packet| packet.side == side).map(|packet| packet.sighting.key).collect();
+        let mut keys: Vec<u64> = listed
+            .iter()
+            .filter(|packet| packet.side == side)
+            .map(|packet| packet.sighting.key)
+            .collect();
         keys.sort_unstable();
         keys.dedup();
         for keys in keys.chunks(MAX_KEYS) {
-            let Answer::Names(sightings) = self.ask(side, &Query::Names(span, keys.to_vec()))? else {
+            let Answer::Names(sightings) = self.ask(side, &Query::Names(span, keys.to_vec()))?
+            else {
                 break;
             };
-            sightings.into_iter().for_each(|sighting| names.entry(sighting.key).or_default().push(sighting));
+            sightings
+                .into_iter()
+                .for_each(|sighting| names.entry(sighting.key).or_default().push(sighting));
         }
         Ok(names)
     }

@@ -61,16 +61,24 @@ impl Group {
         let all = || windows.iter().copied().flatten().map(|held| &held.summary);
         let end = all().map(|summary| summary.end).max().unwrap_or(stamp);
         let is_broken = windows.iter().any(|held| !is_one_run(held));
-        let widest = |(from, until): (Time, Time), next: (Time, Time)| (from.min(next.0), until.max(next.1));
+        let widest =
+            |(from, until): (Time, Time), next: (Time, Time)| (from.min(next.0), until.max(next.1));
         Group {
             stamp: end.max(stamp + 1),
             start: all().map(|summary| summary.start).min().unwrap_or(end),
             end,
             sides: windows.map(side),
-            seen: windows.map(|held| held.iter().filter_map(|held| held.summary.seen).reduce(widest)),
+            seen: windows.map(|held| {
+                held.iter()
+                    .filter_map(|held| held.summary.seen)
+                    .reduce(widest)
+            }),
             oddities: all().fold(Oddities::default(), |sum, summary| sum.or(summary.oddities)),
             is_aligned,
-            doubt: all().find_map(|summary| summary.blindness).map(|blind| blind.why).or(is_broken.then_some(Doubt::ProbeGap)),
+            doubt: all()
+                .find_map(|summary| summary.blindness)
+                .map(|blind| blind.why)
+                .or(is_broken.then_some(Doubt::ProbeGap)),
             level: (!is_broken).then_some(Level::FULL),
             listed: Default::default(),
             crossed: 0,
@@ -80,22 +88,43 @@ impl Group {
     /// The time from its earliest packet to its latest, at either point.
     pub fn busy(&self) -> (Time, Time) {
         let times = || self.seen.iter().flatten();
-        (times().map(|seen| seen.0).min().unwrap_or(self.start), times().map(|seen| seen.1).max().unwrap_or(self.end))
+        (
+            times().map(|seen| seen.0).min().unwrap_or(self.start),
+            times().map(|seen| seen.1).max().unwrap_or(self.end),
+        )
     }
 
     /// Subtracts the tables, and gives at most `room` listed packets.
-    pub fn list<'a>(&mut self, lane: Direction, settings: &Settings, sources: [&mut (dyn Source + 'a); 2], expected: usize, room: usize) -> Result<Vec<Stray>, OutOfReach> {
+    pub fn list<'a>(
+        &mut self,
+        lane: Direction,
+        settings: &Settings,
+        sources: [&mut (dyn Source + 'a); 2],
+        expected: usize,
+        room: usize,
+    ) -> Result<Vec<Stray>, OutOfReach> {
         if self.level.is_none() {
             return Ok(Vec::new());
         }
-        let (spans, totals) = (self.sides.map(|side| side.span), self.sides.map(|side| side.totals));
+        let (spans, totals) = (
+            self.sides.map(|side| side.span),
+            self.sides.map(|side| side.totals),
+        );
         let [first, second] = sources;
-        let mut pair = Pair { settings, sources: [first, second], spans, totals, oddities: self.oddities };
+        let mut pair = Pair {
+            settings,
+            sources: [first, second],
+            spans,
+            totals,
+            oddities: self.oddities,
+        };
         let (mut level, mut listed) = match pair.list(expected)? {
             Listing::At(level, listed) => (level, listed),
             failure => {
                 self.level = None;
-                self.doubt = self.doubt.or(matches!(failure, Listing::Gone).then_some(Doubt::ProbeGap));
+                self.doubt = self
+                    .doubt
+                    .or(matches!(failure, Listing::Gone).then_some(Doubt::ProbeGap));
                 return Ok(Vec::new());
             }
         };
@@ -110,31 +139,59 @@ impl Group {
             return Ok(Vec::new());
         }
         let needs_names = settings.nat || self.oddities.fragments;
-        let names = if needs_names { [pair.names(0, &listed)?, pair.names(1, &listed)?] } else { Default::default() };
+        let names = if needs_names {
+            [pair.names(0, &listed)?, pair.names(1, &listed)?]
+        } else {
+            Default::default()
+        };
         self.level = Some(level);
         let stray = |packet: &Listed| {
             self.listed[packet.side] = self.listed[packet.side].plus(Totals::of(&packet.sighting));
-            self.stray(lane, packet, names[packet.side].get(&packet.sighting.key).map_or(&[], Vec::as_slice))
+            self.stray(
+                lane,
+                packet,
+                names[packet.side]
+                    .get(&packet.sighting.key)
+                    .map_or(&[], Vec::as_slice),
+            )
         };
         Ok(listed.iter().map(stray).collect())
     }
 
     fn stray(&self, lane: Direction, packet: &Listed, names: &[Sighting]) -> Stray {
         let mut leads = names.iter().filter(|sighting| !sighting.follows());
-        let mut sighting = leads.next().map_or(packet.sighting, |&lead| Sighting { content: packet.sighting.content, ..lead });
+        let mut sighting = leads.next().map_or(packet.sighting, |&lead| Sighting {
+            content: packet.sighting.content,
+            ..lead
+        });
         if leads.next().is_some() {
             sighting.flags |= Sighting::UNNAMED;
         }
         if names.is_empty() && self.oddities.offloaded && sighting.ip_len > ETHERNET_MTU {
             sighting.flags |= Sighting::OFFLOADED;
         }
-        let point = if packet.side == 0 { lane.first_point() } else { lane.first_point().other() };
+        let point = if packet.side == 0 {
+            lane.first_point()
+        } else {
+            lane.first_point().other()
+        };
         let placed = |mut sighting: Sighting| {
             sighting.set_place(point, lane);
-            Sighting { time: self.stamp, ..sighting }
+            Sighting {
+                time: self.stamp,
+                ..sighting
+            }
         };
-        let followers = names.iter().filter(|other| other.follows() && other.flow == sighting.flow);
-        Stray { sighting: placed(sighting), followers: followers.copied().map(placed).collect(), side: packet.side, is_repeat: packet.is_repeat, postponed: 0 }
+        let followers = names
+            .iter()
+            .filter(|other| other.follows() && other.flow == sighting.flow);
+        Stray {
+            sighting: placed(sighting),
+            followers: followers.copied().map(placed).collect(),
+            side: packet.side,
+            is_repeat: packet.is_repeat,
+            postponed: 0,
+        }
     }
 }
 
@@ -143,18 +200,30 @@ const ETHERNET_MTU: u32 = 1500;
 
 /// Whether all the packets of these windows are in tables of one run of the point.
 fn is_one_run(windows: &[Held]) -> bool {
-    let busy = || windows.iter().filter(|held| held.summary.packet_count() > 0);
+    let busy = || {
+        windows
+            .iter()
+            .filter(|held| held.summary.packet_count() > 0)
+    };
     let session = busy().next().map(|held| held.session);
     session != Some(None) && busy().all(|held| Some(held.session) == session)
 }
 
 fn side(windows: &[Held]) -> Side {
     let mut side = Side::default();
-    for Held { summary, session } in windows.iter().filter(|held| held.summary.packet_count() > 0) {
+    for Held { summary, session } in windows
+        .iter()
+        .filter(|held| held.summary.packet_count() > 0)
+    {
         side.totals = side.totals.plus(summary.totals);
         side.packets = [0, 1].map(|direction| side.packets[direction] + summary.packets[direction]);
         if let Some(session) = *session {
-            let span = side.span.get_or_insert(Span { session, lane: summary.lane, first: summary.number, count: 0 });
+            let span = side.span.get_or_insert(Span {
+                session,
+                lane: summary.lane,
+                first: summary.number,
+                count: 0,
+            });
             span.count = (summary.number.saturating_sub(span.first) as u32).saturating_add(1);
         }
     }

@@ -51,7 +51,11 @@ impl Lane {
     pub fn new(direction: Direction, settings: &Settings) -> Lane {
         Lane {
             direction,
-            timing: Timing::new(direction, Nets::new(&settings.upstream_nets), settings.mixes_directions()),
+            timing: Timing::new(
+                direction,
+                Nets::new(&settings.upstream_nets),
+                settings.mixes_directions(),
+            ),
             ledger: Ledger::default(),
             pool: Pool::default(),
             incomparable: Incomparable::default(),
@@ -76,21 +80,59 @@ impl Lane {
 
     /// Subtracts the next pair of windows; false if there is none yet, or a point is out of reach.
     /// In the last round, whatever is left makes a pair, and is unconfirmed if it cannot be fetched.
-    pub fn subtract_next<'s>(&mut self, context: &Context<'_>, feeds: [&mut Feed; 2], sources: [&mut (dyn Source + 's); 2], is_last: bool) -> bool {
-        let mut queues = self.ordered(feeds).map(|feed| &mut feed.queues[self.direction as usize]);
-        let path = Path { interval: context.settings.interval, delay: self.timing.delay, reach: context.max_delay + context.skew };
-        let everything = Cut { counts: queues.each_ref().map(|queue| queue.windows.len()), is_aligned: true };
+    pub fn subtract_next<'s>(
+        &mut self,
+        context: &Context<'_>,
+        feeds: [&mut Feed; 2],
+        sources: [&mut (dyn Source + 's); 2],
+        is_last: bool,
+    ) -> bool {
+        let mut queues = self
+            .ordered(feeds)
+            .map(|feed| &mut feed.queues[self.direction as usize]);
+        let path = Path {
+            interval: context.settings.interval,
+            delay: self.timing.delay,
+            reach: context.max_delay + context.skew,
+        };
+        let everything = Cut {
+            counts: queues.each_ref().map(|queue| queue.windows.len()),
+            is_aligned: true,
+        };
         let rest = (is_last && everything.counts != [0; 2]).then_some(everything);
-        let Some(Cut { counts, is_aligned }) = next_cut(queues.each_ref().map(|queue| &**queue), &path).or(rest) else {
+        let Some(Cut { counts, is_aligned }) =
+            next_cut(queues.each_ref().map(|queue| &**queue), &path).or(rest)
+        else {
             return false;
         };
-        let windows: [Vec<Held>; 2] = [0, 1].map(|side| queues[side].windows.range(..counts[side]).copied().collect());
+        let windows: [Vec<Held>; 2] = [0, 1].map(|side| {
+            queues[side]
+                .windows
+                .range(..counts[side])
+                .copied()
+                .collect()
+        });
         let mut group = Group::of([&windows[0], &windows[1]], is_aligned, self.stamp);
-        let net = group.sides[0].totals.entries.abs_diff(group.sides[1].totals.entries) as usize;
+        let net = group.sides[0]
+            .totals
+            .entries
+            .abs_diff(group.sides[1].totals.entries) as usize;
         let room = self.ledger.room(context.settings.capacity);
-        let listed = match group.list(self.direction, context.settings, self.ordered(sources), net + self.unpredicted, room) {
+        let listed = match group.list(
+            self.direction,
+            context.settings,
+            self.ordered(sources),
+            net + self.unpredicted,
+            room,
+        ) {
             Ok(listed) => listed,
-            Err(OutOfReach) if is_last || is_stale(&group, queues.each_ref().map(|queue| queue.windows.as_slices())) => {
+            Err(OutOfReach)
+                if is_last
+                    || is_stale(
+                        &group,
+                        queues.each_ref().map(|queue| queue.windows.as_slices()),
+                    ) =>
+            {
                 (group.level, group.doubt) = (None, group.doubt.or(Some(Doubt::ProbeGap)));
                 Vec::new()
             }
@@ -98,9 +140,12 @@ impl Lane {
         };
         for (queue, taken) in queues.iter_mut().zip(&windows) {
             queue.windows.drain(..taken.len());
-            queue.taken_until = taken.last().map_or(queue.taken_until, |held| held.summary.end);
+            queue.taken_until = taken
+                .last()
+                .map_or(queue.taken_until, |held| held.summary.end);
         }
-        self.unpredicted = (listed.len() * group.level.map_or(0, Level::scale) as usize).saturating_sub(net);
+        self.unpredicted =
+            (listed.len() * group.level.map_or(0, Level::scale) as usize).saturating_sub(net);
         self.stamp = group.stamp;
         self.ledger.add(group, listed);
         true
@@ -111,13 +156,25 @@ impl Lane {
         let Some(group) = self.ledger.groups.front() else {
             return false;
         };
-        let is_balanced = group.level == Some(Level::FULL) && self.pool.is_empty() && !self.ledger.holds(group.stamp);
-        let known_until = feeds.iter().map(|feed| feed.queues[self.direction as usize].taken_until).min();
-        is_balanced || known_until >= Some(group.busy().1 + context.max_delay + context.skew) || self.ledger.groups.len() > MAX_GROUPS
+        let is_balanced = group.level == Some(Level::FULL)
+            && self.pool.is_empty()
+            && !self.ledger.holds(group.stamp);
+        let known_until = feeds
+            .iter()
+            .map(|feed| feed.queues[self.direction as usize].taken_until)
+            .min();
+        is_balanced
+            || known_until >= Some(group.busy().1 + context.max_delay + context.skew)
+            || self.ledger.groups.len() > MAX_GROUPS
     }
 
     /// Settles the oldest group.
-    pub fn settle_next<'s>(&mut self, context: &Context<'_>, feeds: &[Feed; 2], sources: [&mut (dyn Source + 's); 2]) -> Vec<Verdict> {
+    pub fn settle_next<'s>(
+        &mut self,
+        context: &Context<'_>,
+        feeds: &[Feed; 2],
+        sources: [&mut (dyn Source + 's); 2],
+    ) -> Vec<Verdict> {
         let Some(oldest) = self.ledger.groups.front() else {
             return Vec::new();
         };
@@ -128,45 +185,102 @@ impl Lane {
         let (from, until) = group.busy();
         self.coarse.retain(|&(reaches, _)| reaches >= from);
         if group.level != Some(Level::FULL) {
-            self.coarse.push_back((until + context.max_delay + context.skew, group.level));
+            self.coarse
+                .push_back((until + context.max_delay + context.skew, group.level));
         }
-        let arrived = self.ledger.strays.iter().filter(|stray| stray.sighting.time == group.stamp && stray.side == 0 && stray.postponed > 0).count();
-        let postponed = if around.level == Some(Level::FULL) { self.postpone_repeats(&group, self.ordered(sources)) } else { 0 };
+        let arrived = self
+            .ledger
+            .strays
+            .iter()
+            .filter(|stray| {
+                stray.sighting.time == group.stamp && stray.side == 0 && stray.postponed > 0
+            })
+            .count();
+        let postponed = if around.level == Some(Level::FULL) {
+            self.postpone_repeats(&group, self.ordered(sources))
+        } else {
+            0
+        };
         let delays = std::mem::take(&mut self.timing.unreported);
         let mut settlement = Settlement::new(self.direction, context.settings, &self.timing);
         settlement.moved = arrived as i64 - postponed as i64;
-        settlement.settle(&group, &around, &mut self.ledger, &mut self.pool, &mut self.incomparable);
+        settlement.settle(
+            &group,
+            &around,
+            &mut self.ledger,
+            &mut self.pool,
+            &mut self.incomparable,
+        );
         settlement.verdicts(&group, delays, &mut self.owed)
     }
 
-    fn surroundings(&self, context: &Context<'_>, feeds: &[Feed; 2], group: &Group) -> Surroundings {
+    fn surroundings(
+        &self,
+        context: &Context<'_>,
+        feeds: &[Feed; 2],
+        group: &Group,
+    ) -> Surroundings {
         let (from, until) = group.busy();
-        let Context { max_delay, skew, .. } = *context;
+        let Context {
+            max_delay, skew, ..
+        } = *context;
         let earlier = self.coarse.iter().filter(|&&(reaches, _)| reaches >= from);
         let later = self.ledger.coarsest_level(until + max_delay + skew);
-        let is_balanced = group.level == Some(Level::FULL) && self.pool.is_empty() && !self.ledger.holds(group.stamp);
+        let is_balanced = group.level == Some(Level::FULL)
+            && self.pool.is_empty()
+            && !self.ledger.holds(group.stamp);
         let level = earlier.fold(later, |coarsest, &(_, level)| Some(coarsest?.max(level?)));
         let [first, second] = self.ordered(feeds.each_ref());
         // Where directions mix, either point may be a packet's first.
-        let either_way = if context.settings.mixes_directions() { max_delay } else { 0 };
+        let either_way = if context.settings.mixes_directions() {
+            max_delay
+        } else {
+            0
+        };
         let recent = |why: &Doubt| *why != Doubt::OutsideCommonTime;
         let [sent, arrived] = group.seen.map(|seen| seen.unwrap_or((from, until)));
-        let missed_later = second.blind_between(sent.0 - skew, sent.1 + max_delay + skew).or(second.blind_between(sent.0 - either_way - skew, sent.1).filter(recent));
+        let missed_later = second
+            .blind_between(sent.0 - skew, sent.1 + max_delay + skew)
+            .or(second
+                .blind_between(sent.0 - either_way - skew, sent.1)
+                .filter(recent));
         let missed_before = match either_way {
             0 => first.blind_between(arrived.0 - max_delay - skew, arrived.1 + skew),
-            _ => first.blind_between(arrived.0 - skew, arrived.1 + max_delay + skew).or(first.blind_between(arrived.0 - max_delay - skew, arrived.1).filter(recent)),
+            _ => first
+                .blind_between(arrived.0 - skew, arrived.1 + max_delay + skew)
+                .or(first
+                    .blind_between(arrived.0 - max_delay - skew, arrived.1)
+                    .filter(recent)),
         };
         let is_hurried = self.ledger.groups.len() > MAX_GROUPS;
-        let general = (from <= context.rewritten_until).then_some(Doubt::Rewritten).or(is_hurried.then_some(Doubt::Overflow));
-        Surroundings { level: if is_balanced { Some(Level::FULL) } else { level }, doubts: [missed_later.or(general), missed_before.or(general)] }
+        let general = (from <= context.rewritten_until)
+            .then_some(Doubt::Rewritten)
+            .or(is_hurried.then_some(Doubt::Overflow));
+        Surroundings {
+            level: if is_balanced {
+                Some(Level::FULL)
+            } else {
+                level
+            },
+            doubts: [missed_later.or(general), missed_before.or(general)],
+        }
     }
 
     /// In a steady stream of identical packets, one that is in flight at a cut cancels against the
     /// next, and that one against the next: its opposite shows only when the stream ends. So where a
     /// cut may have split packets, those of which the other point saw more wait for the next group.
     /// Returns how many of the first point's do.
-    fn postpone_repeats<'s>(&mut self, group: &Group, sources: [&mut (dyn Source + 's); 2]) -> usize {
-        let Ledger { groups: later, strays, last_reordering, .. } = &mut self.ledger;
+    fn postpone_repeats<'s>(
+        &mut self,
+        group: &Group,
+        sources: [&mut (dyn Source + 's); 2],
+    ) -> usize {
+        let Ledger {
+            groups: later,
+            strays,
+            last_reordering,
+            ..
+        } = &mut self.ledger;
         let reorders = last_reordering.is_some_and(|time| group.end - time <= REORDERING_LASTS);
         let Some(next) = later.front().filter(|_| reorders || !group.is_aligned) else {
             return 0;
@@ -174,28 +288,45 @@ impl Lane {
         let mut postponed = 0;
         for (opposite, source) in sources.into_iter().enumerate() {
             let is_candidate = |stray: &super::group::Stray| {
-                stray.sighting.time == group.stamp && stray.side != opposite && (stray.is_repeat || stray.postponed > 0 || !group.is_aligned)
+                stray.sighting.time == group.stamp
+                    && stray.side != opposite
+                    && (stray.is_repeat || stray.postponed > 0 || !group.is_aligned)
             };
             let mut spans = later.iter().filter_map(|group| group.sides[opposite].span);
-            let Some(mut span) = spans.next() else { continue };
+            let Some(mut span) = spans.next() else {
+                continue;
+            };
             if let Some(last) = spans.filter(|other| other.session == span.session).last() {
-                span.count = (last.first.saturating_sub(span.first) as u32).saturating_add(last.count);
+                span.count =
+                    (last.first.saturating_sub(span.first) as u32).saturating_add(last.count);
             }
-            let mut keys: Vec<u64> = strays.iter().filter(|stray| is_candidate(stray)).map(|stray| stray.sighting.key).collect();
+            let mut keys: Vec<u64> = strays
+                .iter()
+                .filter(|stray| is_candidate(stray))
+                .map(|stray| stray.sighting.key)
+                .collect();
             keys.sort_unstable();
             keys.dedup();
             let mut seen = HashMap::<u64, u32>::default();
             for keys in keys.chunks(MAX_KEYS) {
-                if let Some(Answer::Counts(counts)) = source.ask(&Query::Counts(span, keys.to_vec())).map(|reply| reply.answer) {
+                if let Some(Answer::Counts(counts)) = source
+                    .ask(&Query::Counts(span, keys.to_vec()))
+                    .map(|reply| reply.answer)
+                {
                     seen.extend(keys.iter().copied().zip(counts));
                 }
             }
             // Without a journal, all that is known is how many packets of any kind came later.
-            let mut any: u64 = later.iter().map(|group| group.sides[opposite].totals.entries).sum();
+            let mut any: u64 = later
+                .iter()
+                .map(|group| group.sides[opposite].totals.entries)
+                .sum();
             for stray in strays.iter_mut().filter(|stray| is_candidate(stray)) {
                 let may_have_come = match seen.get_mut(&stray.sighting.key) {
                     Some(count) => count.checked_sub(1).map(|fewer| *count = fewer),
-                    None if stray.is_repeat && !group.is_aligned => any.checked_sub(1).map(|fewer| any = fewer),
+                    None if stray.is_repeat && !group.is_aligned => {
+                        any.checked_sub(1).map(|fewer| any = fewer)
+                    }
                     None => None,
                 };
                 if may_have_come.is_some() {
@@ -210,13 +341,20 @@ impl Lane {
 
     /// The earliest time that an unsettled packet can have.
     pub fn unsettled_since(&self, feeds: &[Feed; 2]) -> Time {
-        let taken = feeds.iter().map(|feed| feed.queues[self.direction as usize].taken_until);
-        taken.chain(self.ledger.groups.front().map(|group| group.start)).min().unwrap_or(Time::MIN)
+        let taken = feeds
+            .iter()
+            .map(|feed| feed.queues[self.direction as usize].taken_until);
+        taken
+            .chain(self.ledger.groups.front().map(|group| group.start))
+            .min()
+            .unwrap_or(Time::MIN)
     }
 }
 
 /// Whether a point has been given up on since this group, so that its tables will never come.
 fn is_stale(group: &Group, queues: [(&[Held], &[Held]); 2]) -> bool {
     let is_stand_in = |held: &Held| held.session.is_none() && held.summary.end >= group.end;
-    queues.iter().any(|(front, back)| back.last().or(front.last()).is_some_and(is_stand_in))
+    queues
+        .iter()
+        .any(|(front, back)| back.last().or(front.last()).is_some_and(is_stand_in))
 }

@@ -33,7 +33,9 @@ pub(super) struct Ledger {
 impl Ledger {
     /// How many more packets can wait. `capacity` may ask for more than the usual bound.
     pub fn room(&self, capacity: usize) -> usize {
-        MAX_STRAYS.max(8 * capacity).saturating_sub(self.strays.len() + self.remnants.len())
+        MAX_STRAYS
+            .max(8 * capacity)
+            .saturating_sub(self.strays.len() + self.remnants.len())
     }
 
     /// Adds a group, and nets its packets against those that wait.
@@ -45,7 +47,11 @@ impl Ledger {
             return;
         }
         self.strays.extend(listed);
-        if self.strays.iter().all(|stray| stray.side == self.strays[0].side) {
+        if self
+            .strays
+            .iter()
+            .all(|stray| stray.side == self.strays[0].side)
+        {
             return;
         }
         // Oldest first, so that of identical packets the one that is about to expire is netted.
@@ -54,8 +60,14 @@ impl Ledger {
         let mut crossings = HashMap::<Time, u64>::default();
         for (index, stray) in self.strays.iter().enumerate() {
             let key = stray.sighting.key;
-            let Some(opposite) = waiting.get_mut(&(key, 1 - stray.side)).and_then(VecDeque::pop_front) else {
-                waiting.entry((key, stray.side)).or_default().push_back(index);
+            let Some(opposite) = waiting
+                .get_mut(&(key, 1 - stray.side))
+                .and_then(VecDeque::pop_front)
+            else {
+                waiting
+                    .entry((key, stray.side))
+                    .or_default()
+                    .push_back(index);
                 continue;
             };
             (is_netted[index], is_netted[opposite]) = (true, true);
@@ -68,25 +80,35 @@ impl Ledger {
         if follows_marker && !crossings.is_empty() {
             self.last_reordering = Some(end);
         }
-        self.groups.iter_mut().for_each(|group| group.crossed += crossings.get(&group.stamp).unwrap_or(&0));
+        self.groups
+            .iter_mut()
+            .for_each(|group| group.crossed += crossings.get(&group.stamp).unwrap_or(&0));
         let mut is_netted = is_netted.into_iter();
         self.strays.retain(|_| is_netted.next() != Some(true));
     }
 
     /// Whether any packet of the group with this stamp still waits.
     pub fn holds(&self, stamp: Time) -> bool {
-        self.strays.iter().any(|stray| stray.sighting.time == stamp) || self.remnants.iter().any(|range| range.sighting.time == stamp)
+        self.strays.iter().any(|stray| stray.sighting.time == stamp)
+            || self
+                .remnants
+                .iter()
+                .any(|range| range.sighting.time == stamp)
     }
 
     /// The coarsest level among the groups that were busy before `until`; `None` if one is unlisted.
     pub fn coarsest_level(&self, until: Time) -> Option<Level> {
         let mut near = self.groups.iter().filter(|group| group.busy().0 <= until);
-        near.try_fold(Level::FULL, |coarsest, group| Some(coarsest.max(group.level?)))
+        near.try_fold(Level::FULL, |coarsest, group| {
+            Some(coarsest.max(group.level?))
+        })
     }
 
     /// Takes out the packets of one group as they were listed.
     pub fn take_strays(&mut self, stamp: Time) -> Vec<Stray> {
-        self.strays.extract_if(.., |stray| stray.sighting.time == stamp).collect()
+        self.strays
+            .extract_if(.., |stray| stray.sighting.time == stamp)
+            .collect()
     }
 
     /// Takes out the packets of one group as wire packets, after netting them by byte range.
@@ -94,47 +116,93 @@ impl Ledger {
         let mut leftovers = Vec::new();
         let mut counter = SegmentCounter::default();
         for range in self.take_ranges(identity, stamp) {
-            counter.count(&range, |length| leftovers.push(Leftover { sighting: range.sighting, length }));
+            counter.count(&range, |length| {
+                leftovers.push(Leftover {
+                    sighting: range.sighting,
+                    length,
+                })
+            });
         }
-        for Stray { sighting, followers, .. } in self.take_strays(stamp) {
+        for Stray {
+            sighting,
+            followers,
+            ..
+        } in self.take_strays(stamp)
+        {
             let wire_packets = std::iter::once(sighting).chain(followers);
-            leftovers.extend(wire_packets.map(|sighting| Leftover { sighting, length: sighting.ip_len }));
+            leftovers.extend(wire_packets.map(|sighting| Leftover {
+                sighting,
+                length: sighting.ip_len,
+            }));
         }
         leftovers
     }
 
     /// Nets all that waits by range, and takes out what remains of one group.
     fn take_ranges(&mut self, identity: &Identity, stamp: Time) -> Vec<Range> {
-        let has_fragments = self.strays.iter().any(|stray| stray.sighting.is(Sighting::FRAGMENT)) || !self.remnants.is_empty();
+        let has_fragments = self
+            .strays
+            .iter()
+            .any(|stray| stray.sighting.is(Sighting::FRAGMENT))
+            || !self.remnants.is_empty();
         let is_divisible = |stray: &Stray| has_fragments || identity.is_range(&stray.sighting);
-        let has_side = |side| self.strays.iter().any(|stray| stray.side == side && is_divisible(stray));
+        let has_side = |side| {
+            self.strays
+                .iter()
+                .any(|stray| stray.side == side && is_divisible(stray))
+        };
         if self.remnants.is_empty() && !(has_side(0) && has_side(1)) {
             return Vec::new();
         }
         // A stray's place in the list becomes its frame number, to find it again.
         const REMNANT: u64 = u64::MAX;
         let mut ranges = std::mem::take(&mut self.remnants);
-        for (index, stray) in self.strays.iter().enumerate().filter(|(_, stray)| is_divisible(stray)) {
+        for (index, stray) in self
+            .strays
+            .iter()
+            .enumerate()
+            .filter(|(_, stray)| is_divisible(stray))
+        {
             for part in std::iter::once(&stray.sighting).chain(&stray.followers) {
-                ranges.extend(Range::of(identity, Sighting { frame: index as u64, time: stray.sighting.time, ..*part }));
+                ranges.extend(Range::of(
+                    identity,
+                    Sighting {
+                        frame: index as u64,
+                        time: stray.sighting.time,
+                        ..*part
+                    },
+                ));
             }
         }
         ranges.sort_by_key(Range::order);
-        let (mut netter, mut touched, mut left) = (RangeNetter::default(), HashSet::default(), Vec::new());
+        let (mut netter, mut touched, mut left) =
+            (RangeNetter::default(), HashSet::default(), Vec::new());
         let mut note = |one: &Sighting, other: &Sighting| {
             touched.extend([one.frame, other.frame]);
             true
         };
-        ranges.into_iter().for_each(|range| netter.push(range, &mut note, &mut |range| left.push(range)));
+        ranges
+            .into_iter()
+            .for_each(|range| netter.push(range, &mut note, &mut |range| left.push(range)));
         netter.finish(&mut |range| left.push(range));
 
         // A later packet that nothing touched stays whole, for its equal may still come.
-        let stays = |index: u64, sighting: &Sighting| index != REMNANT && sighting.time != stamp && !touched.contains(&index);
+        let stays = |index: u64, sighting: &Sighting| {
+            index != REMNANT && sighting.time != stamp && !touched.contains(&index)
+        };
         left.retain(|range| !stays(range.sighting.frame, &range.sighting));
         let mut indexes = 0..;
-        self.strays.retain(|stray| indexes.next().is_some_and(|index| !is_divisible(stray) || stays(index, &stray.sighting)));
-        let (due, mut later): (Vec<Range>, Vec<Range>) = left.into_iter().partition(|range| range.sighting.time == stamp);
-        later.iter_mut().for_each(|range| range.sighting.frame = REMNANT);
+        self.strays.retain(|stray| {
+            indexes
+                .next()
+                .is_some_and(|index| !is_divisible(stray) || stays(index, &stray.sighting))
+        });
+        let (due, mut later): (Vec<Range>, Vec<Range>) = left
+            .into_iter()
+            .partition(|range| range.sighting.time == stamp);
+        later
+            .iter_mut()
+            .for_each(|range| range.sighting.frame = REMNANT);
         self.remnants = later;
         due
     }

@@ -55,7 +55,10 @@ impl Reconciler {
             settings: settings.clone(),
             max_delay,
             feeds: Point::BOTH.map(|_| Feed::new(clocks, lanes, start)),
-            lanes: lanes.iter().map(|&direction| Lane::new(direction, settings)).collect(),
+            lanes: lanes
+                .iter()
+                .map(|&direction| Lane::new(direction, settings))
+                .collect(),
             rewritten_until: Time::MIN,
             warned: Vec::new(),
             events: Vec::new(),
@@ -80,46 +83,94 @@ impl Reconciler {
         let mut is_moving = true;
         while std::mem::take(&mut is_moving) {
             for index in 0..self.lanes.len() {
-                let context = Context { settings: &self.settings, max_delay: self.max_delay, skew: self.skew(), rewritten_until: self.rewritten_until };
-                is_moving |= self.lanes[index].subtract_next(&context, self.feeds.each_mut(), reborrow(&mut sources), is_last);
+                let context = Context {
+                    settings: &self.settings,
+                    max_delay: self.max_delay,
+                    skew: self.skew(),
+                    rewritten_until: self.rewritten_until,
+                };
+                is_moving |= self.lanes[index].subtract_next(
+                    &context,
+                    self.feeds.each_mut(),
+                    reborrow(&mut sources),
+                    is_last,
+                );
                 self.settle(index, &mut sources, false);
             }
         }
         if is_last {
             (0..self.lanes.len()).for_each(|index| self.settle(index, &mut sources, true));
         }
-        let unsettled = self.lanes.iter().map(|lane| lane.unsettled_since(&self.feeds)).min().unwrap_or(now);
+        let unsettled = self
+            .lanes
+            .iter()
+            .map(|lane| lane.unsettled_since(&self.feeds))
+            .min()
+            .unwrap_or(now);
         let forgotten = unsettled - self.max_delay - self.skew();
-        self.feeds.iter_mut().for_each(|feed| feed.forget_before(forgotten));
+        self.feeds
+            .iter_mut()
+            .for_each(|feed| feed.forget_before(forgotten));
         std::mem::take(&mut self.events)
     }
 
     fn skew(&self) -> Nanos {
-        self.feeds.iter().map(Feed::skew).sum::<Nanos>().max(SHARED_SKEW)
+        self.feeds
+            .iter()
+            .map(Feed::skew)
+            .sum::<Nanos>()
+            .max(SHARED_SKEW)
     }
 
     fn poll(&mut self, now: Time, point: Point, source: &mut dyn Source, is_last: bool) {
         let mut markers = Vec::new();
-        let mut hear = |summary: &Summary| markers.extend(summary.marker().map(|marker| (summary.lane, marker, summary.end)));
-        let usual_keep = self.feeds[point.other() as usize].keep.unwrap_or(USUAL_KEEP);
+        let mut hear = |summary: &Summary| {
+            markers.extend(
+                summary
+                    .marker()
+                    .map(|marker| (summary.lane, marker, summary.end)),
+            )
+        };
+        let usual_keep = self.feeds[point.other() as usize]
+            .keep
+            .unwrap_or(USUAL_KEEP);
         let feed = &mut self.feeds[point as usize];
         if !feed.poll(now, source, &mut hear) {
-            feed.give_up_until(Doubt::ProbeGap, now - feed.keep.unwrap_or(usual_keep) - self.settings.interval);
+            feed.give_up_until(
+                Doubt::ProbeGap,
+                now - feed.keep.unwrap_or(usual_keep) - self.settings.interval,
+            );
         }
         if is_last {
-            let ends = self.lanes.iter().map(|lane| feed.queues[lane.direction() as usize].heard_until);
-            feed.mark_blind(Blindness { why: Doubt::OutsideCommonTime, from: ends.min().unwrap_or(now), until: Time::MAX });
+            let ends = self
+                .lanes
+                .iter()
+                .map(|lane| feed.queues[lane.direction() as usize].heard_until);
+            feed.mark_blind(Blindness {
+                why: Doubt::OutsideCommonTime,
+                from: ends.min().unwrap_or(now),
+                until: Time::MAX,
+            });
         }
         let status = feed.status;
         self.events.push(Event::Status(point, status));
         if status.sees_mirror_copies {
-            let message = format!("the {} capture sees packets twice, as from a mirror port or `any`; add --dedup", point.name());
+            let message = format!(
+                "the {} capture sees packets twice, as from a mirror port or `any`; add --dedup",
+                point.name()
+            );
             self.warn(Notice::new("mirror_copies", message));
         }
         let skew = self.skew();
         for (lane, marker, time) in markers {
             let side = usize::from(point != lane.first_point());
-            if let Some(notice) = self.lanes[lane as usize].timing.hear(side, marker, time, self.max_delay + skew, skew) {
+            if let Some(notice) = self.lanes[lane as usize].timing.hear(
+                side,
+                marker,
+                time,
+                self.max_delay + skew,
+                skew,
+            ) {
                 self.warn(notice);
             }
         }
@@ -127,20 +178,39 @@ impl Reconciler {
 
     fn settle(&mut self, index: usize, sources: &mut [&mut dyn Source; 2], everything: bool) {
         loop {
-            let mut context = Context { settings: &self.settings, max_delay: self.max_delay, skew: self.skew(), rewritten_until: self.rewritten_until };
+            let mut context = Context {
+                settings: &self.settings,
+                max_delay: self.max_delay,
+                skew: self.skew(),
+                rewritten_until: self.rewritten_until,
+            };
             let lane = &self.lanes[index];
-            let Some(oldest) = lane.ledger.groups.front().filter(|_| everything || lane.is_due(&context, &self.feeds)) else {
+            let Some(oldest) = lane
+                .ledger
+                .groups
+                .front()
+                .filter(|_| everything || lane.is_due(&context, &self.feeds))
+            else {
                 return;
             };
             let ledgers: Vec<_> = self.lanes.iter().map(|lane| &lane.ledger).collect();
-            let diagnosis = lane.ledger.holds(oldest.stamp).then(|| rewriting::diagnose(&self.settings, &ledgers)).flatten();
+            let diagnosis = lane
+                .ledger
+                .holds(oldest.stamp)
+                .then(|| rewriting::diagnose(&self.settings, &ledgers))
+                .flatten();
             if diagnosis.is_some() {
                 self.rewritten_until = oldest.end + self.max_delay + 4 * self.settings.interval;
                 context.rewritten_until = self.rewritten_until;
             }
             let verdicts = self.lanes[index].settle_next(&context, &self.feeds, reborrow(sources));
-            let is_incomparable = verdicts.iter().any(|verdict| verdict.doubt == Some(Doubt::Boundaries));
-            diagnosis.into_iter().chain(is_incomparable.then(Incomparable::notice)).for_each(|notice| self.warn(notice));
+            let is_incomparable = verdicts
+                .iter()
+                .any(|verdict| verdict.doubt == Some(Doubt::Boundaries));
+            diagnosis
+                .into_iter()
+                .chain(is_incomparable.then(Incomparable::notice))
+                .for_each(|notice| self.warn(notice));
             self.events.extend(verdicts.into_iter().map(Event::Verdict));
         }
     }
@@ -153,6 +223,8 @@ impl Reconciler {
     }
 }
 
-fn reborrow<'a, 's>(sources: &'a mut [&mut (dyn Source + 's); 2]) -> [&'a mut (dyn Source + 's); 2] {
+fn reborrow<'a, 's>(
+    sources: &'a mut [&mut (dyn Source + 's); 2],
+) -> [&'a mut (dyn Source + 's); 2] {
     sources.each_mut().map(|source| &mut **source)
 }

@@ -37,8 +37,15 @@ pub(super) fn next_cut(queues: [&Queue; 2], path: &Path) -> Option<Cut> {
     if !is_idle && let Some(cut) = common_marker(queues, path, long_wait.max(head.end)) {
         return Some(cut);
     }
-    let known = queues[0].heard_until.min(queues[1].heard_until - path.delay);
-    let short_wait = if is_idle { head.end } else { head.end.max(head.start + path.interval / 2 + 250 * MILLISECOND) };
+    let known = queues[0]
+        .heard_until
+        .min(queues[1].heard_until - path.delay);
+    let short_wait = if is_idle {
+        head.end
+    } else {
+        head.end
+            .max(head.start + path.interval / 2 + 250 * MILLISECOND)
+    };
     if known < short_wait {
         return None;
     }
@@ -46,11 +53,17 @@ pub(super) fn next_cut(queues: [&Queue; 2], path: &Path) -> Option<Cut> {
     if is_cheap || is_idle {
         return Some(cut);
     }
-    (known >= long_wait).then(|| nearest_in_time(queues, path, long_wait.max(head.end))).flatten().map(|(cut, _)| cut)
+    (known >= long_wait)
+        .then(|| nearest_in_time(queues, path, long_wait.max(head.end)))
+        .flatten()
+        .map(|(cut, _)| cut)
 }
 
 fn common_marker([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Option<Cut> {
-    let candidates = first.windows.iter().take_while(|held| held.summary.end <= limit);
+    let candidates = first
+        .windows
+        .iter()
+        .take_while(|held| held.summary.end <= limit);
     candidates.enumerate().find_map(|(index, held)| {
         let key = held.summary.marker()?.key;
         let expected = held.summary.end + path.delay;
@@ -60,38 +73,78 @@ fn common_marker([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Opti
         }
         // A keepalive is a marker again and again: a lost one must not be paired with the next.
         let sent = arrived - path.delay;
-        let is_mutual = first.heard_until >= sent && nearest_marker(first, key, sent, path.reach)?.0 == index;
-        ((arrived - expected).abs() <= UNMISTAKABLE || is_mutual).then_some(Cut { counts: [index + 1, partner + 1], is_aligned: true })
+        let is_mutual =
+            first.heard_until >= sent && nearest_marker(first, key, sent, path.reach)?.0 == index;
+        ((arrived - expected).abs() <= UNMISTAKABLE || is_mutual).then_some(Cut {
+            counts: [index + 1, partner + 1],
+            is_aligned: true,
+        })
     })
 }
 
 fn nearest_marker(queue: &Queue, key: u64, time: Time, reach: Nanos) -> Option<(usize, Time)> {
-    let within = queue.windows.iter().take_while(|held| held.summary.end <= time + reach).enumerate();
-    let same = within.filter(|(_, held)| held.summary.marker().is_some_and(|marker| marker.key == key));
-    same.map(|(index, held)| (index, held.summary.end)).min_by_key(|&(_, end)| (end - time).abs())
+    let within = queue
+        .windows
+        .iter()
+        .take_while(|held| held.summary.end <= time + reach)
+        .enumerate();
+    let same = within.filter(|(_, held)| {
+        held.summary
+            .marker()
+            .is_some_and(|marker| marker.key == key)
+    });
+    same.map(|(index, held)| (index, held.summary.end))
+        .min_by_key(|&(_, end)| (end - time).abs())
 }
 
 /// The best cut up to `limit`, and whether it is good enough.
 fn nearest_in_time([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Option<(Cut, bool)> {
-    let candidates = first.windows.iter().take_while(|held| held.summary.end <= limit).enumerate();
+    let candidates = first
+        .windows
+        .iter()
+        .take_while(|held| held.summary.end <= limit)
+        .enumerate();
     let with_partner = candidates.map(|(index, held)| {
         let expected = held.summary.end + path.delay;
-        let before = second.windows.partition_point(|other| other.summary.end <= expected);
-        let end_of = |count: usize| count.checked_sub(1).map_or(second.taken_until, |last| second.windows[last].summary.end);
+        let before = second
+            .windows
+            .partition_point(|other| other.summary.end <= expected);
+        let end_of = |count: usize| {
+            count
+                .checked_sub(1)
+                .map_or(second.taken_until, |last| second.windows[last].summary.end)
+        };
         let distance = |&count: &usize| (end_of(count) - expected).abs();
-        let count = (before..=(before + 1).min(second.windows.len())).min_by_key(distance).unwrap_or(before);
+        let count = (before..=(before + 1).min(second.windows.len()))
+            .min_by_key(distance)
+            .unwrap_or(before);
         (distance(&count), [index + 1, count])
     });
-    let (distance, counts) = with_partner.min_by_key(|&(distance, counts)| (distance, std::cmp::Reverse(counts)))?;
-    let packets = |queue: &Queue, count: usize| queue.windows.range(..count).map(|held| held.summary.packet_count()).sum::<u64>();
+    let (distance, counts) =
+        with_partner.min_by_key(|&(distance, counts)| (distance, std::cmp::Reverse(counts)))?;
+    let packets = |queue: &Queue, count: usize| {
+        queue
+            .windows
+            .range(..count)
+            .map(|held| held.summary.packet_count())
+            .sum::<u64>()
+    };
     let (sent, arrived) = (packets(first, counts[0]), packets(second, counts[1]));
     let last = &first.windows[counts[0] - 1];
     let length = (last.summary.end - first.windows[0].summary.start).max(1);
     let between = sent.max(arrived) as f64 * distance as f64 / length as f64;
-    let is_quiet = |held: &Held| held.summary.ending == Ending::Quiet || held.summary.seen.is_none();
-    let second_is_quiet = counts[1].checked_sub(1).map_or(second.windows.front().is_some_and(is_quiet), |last| is_quiet(&second.windows[last]));
+    let is_quiet =
+        |held: &Held| held.summary.ending == Ending::Quiet || held.summary.seen.is_none();
+    let second_is_quiet = counts[1]
+        .checked_sub(1)
+        .map_or(second.windows.front().is_some_and(is_quiet), |last| {
+            is_quiet(&second.windows[last])
+        });
     let is_aligned = is_quiet(last) && second_is_quiet;
     // In an outage few markers get through, and the news should not wait for one.
     let is_outage = arrived < sent / 2;
-    Some((Cut { counts, is_aligned }, is_aligned || is_outage || between <= FEW_PACKETS))
+    Some((
+        Cut { counts, is_aligned },
+        is_aligned || is_outage || between <= FEW_PACKETS,
+    ))
 }

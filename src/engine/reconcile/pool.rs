@@ -44,7 +44,10 @@ impl Pool {
     pub fn estimate(&mut self, flow: Flow, length: u32, packets: u64) {
         if self.shares.len() < MAX_FLOWS || self.shares.contains_key(&flow) {
             let share = self.shares.entry(flow).or_default();
-            *share = (share.0 + packets as f64, share.1 + packets as f64 * f64::from(length));
+            *share = (
+                share.0 + packets as f64,
+                share.1 + packets as f64 * f64::from(length),
+            );
         }
     }
 
@@ -62,12 +65,21 @@ impl Pool {
         let side = usize::from(self.packets < 0);
         let before = self.packets.unsigned_abs();
         let packets = before.saturating_sub(margins[side]);
-        let bytes = (i128::from(self.bytes) * i128::from(packets) / i128::from(before.max(1))) as i64;
+        let bytes =
+            (i128::from(self.bytes) * i128::from(packets) / i128::from(before.max(1))) as i64;
         self.packets -= self.packets.signum() * packets as i64;
         self.bytes -= bytes;
         let release = match side {
-            0 => Release { lost: packets, lost_bytes: bytes.max(0) as u64, unexpected: 0, flows: self.share_out(packets, before) },
-            _ => Release { unexpected: packets, ..Release::default() },
+            0 => Release {
+                lost: packets,
+                lost_bytes: bytes.max(0) as u64,
+                unexpected: 0,
+                flows: self.share_out(packets, before),
+            },
+            _ => Release {
+                unexpected: packets,
+                ..Release::default()
+            },
         };
         if self.packets == 0 {
             *self = Pool::default();

@@ -12,32 +12,66 @@ const SEVERAL: u64 = 4;
 
 /// The likely cause, if the packets that wait in the ledgers look rewritten.
 pub(super) fn diagnose(settings: &Settings, ledgers: &[&Ledger]) -> Option<Notice> {
-    let nat = || Notice::new("rewritten", "packets arrive with other addresses or ports, so they are unconfirmed; there is a NAT between the points: add --nat");
+    let nat = || {
+        Notice::new(
+            "rewritten",
+            "packets arrive with other addresses or ports, so they are unconfirmed; there is a NAT between the points: add --nat",
+        )
+    };
     if !settings.nat && is_translated(ledgers) {
         return Some(nat());
     }
-    let ledger = ledgers.iter().find(|ledger| is_nearly_all_different(ledger))?;
-    let flows = |side| ledger.strays.iter().filter(move |stray| stray.side == side).map(|stray| stray.sighting.flow);
+    let ledger = ledgers
+        .iter()
+        .find(|ledger| is_nearly_all_different(ledger))?;
+    let flows = |side| {
+        ledger
+            .strays
+            .iter()
+            .filter(move |stray| stray.side == side)
+            .map(|stray| stray.sighting.flow)
+    };
     let some: Vec<Flow> = flows(0).take(256).collect();
     if !settings.nat && !flows(1).any(|flow| some.contains(&flow)) {
         return Some(nat());
     }
     let is_all_tcp = ledger.strays.iter().all(|stray| stray.sighting.is_tcp());
-    let cause = match (is_all_tcp && !settings.ignore_tcp_seq, settings.ignore_ip_id) {
+    let cause = match (
+        is_all_tcp && !settings.ignore_tcp_seq,
+        settings.ignore_ip_id,
+    ) {
         (true, _) => "a firewall may randomise TCP sequence numbers: add --ignore-tcp-seq",
         (false, false) => "a firewall may rewrite IP IDs: add --ignore-ip-id",
         (false, true) => "a proxy may end the connections",
     };
-    let message = format!("nearly every packet is both lost and unexpected, so they are unconfirmed; {cause}. Or the delay exceeds --max-delay");
+    let message = format!(
+        "nearly every packet is both lost and unexpected, so they are unconfirmed; {cause}. Or the delay exceeds --max-delay"
+    );
     Some(Notice::new("rewritten", message))
 }
 
 /// How many packets the waiting ones stand for on each side, and how many each side saw.
 fn missing_and_seen(ledger: &Ledger) -> ([u64; 2], [u64; 2]) {
-    let scales: HashMap<_, _> = ledger.groups.iter().map(|group| (group.stamp, group.level.map_or(0, Level::scale))).collect();
+    let scales: HashMap<_, _> = ledger
+        .groups
+        .iter()
+        .map(|group| (group.stamp, group.level.map_or(0, Level::scale)))
+        .collect();
     let mut missing = [0; 2];
-    ledger.strays.iter().for_each(|stray| missing[stray.side] += scales.get(&stray.sighting.time).unwrap_or(&0));
-    (missing, [0, 1].map(|side| ledger.groups.iter().map(|group| group.sides[side].totals.entries).sum()))
+    ledger
+        .strays
+        .iter()
+        .for_each(|stray| missing[stray.side] += scales.get(&stray.sighting.time).unwrap_or(&0));
+    (
+        missing,
+        [0, 1].map(|side| {
+            ledger
+                .groups
+                .iter()
+                .map(|group| group.sides[side].totals.entries)
+                .sum()
+        }),
+    )
 }
 
 fn is_nearly_all_different(ledger: &Ledger) -> bool {
@@ -53,17 +87,33 @@ fn is_nearly_all_different(ledger: &Ledger) -> bool {
 fn is_translated(ledgers: &[&Ledger]) -> bool {
     let at = |point: usize| {
         let strays = ledgers.iter().flat_map(|ledger| &ledger.strays);
-        strays.map(|stray| &stray.sighting).filter(move |sighting| sighting.point() as usize == point)
+        strays
+            .map(|stray| &stray.sighting)
+            .filter(move |sighting| sighting.point() as usize == point)
     };
     let fewer = at(0).count().min(at(1).count()) as u64;
-    let (missing, seen) = ledgers.iter().map(|ledger| missing_and_seen(ledger)).fold((0, 0), |sum, (missing, seen)| (sum.0 + missing[0] + missing[1], sum.1 + seen[0] + seen[1]));
+    let (missing, seen) = ledgers
+        .iter()
+        .map(|ledger| missing_and_seen(ledger))
+        .fold((0, 0), |sum, (missing, seen)| {
+            (sum.0 + missing[0] + missing[1], sum.1 + seen[0] + seen[1])
+        });
     if fewer < SEVERAL || missing * 10 < seen {
         return false;
     }
     let body = |sighting: &Sighting| (sighting.content, sighting.ip_len, sighting.flow.protocol());
-    let mut upstream: HashMap<_, Flow> = at(0).map(|sighting| (body(sighting), sighting.flow)).collect();
+    let mut upstream: HashMap<_, Flow> = at(0)
+        .map(|sighting| (body(sighting), sighting.flow))
+        .collect();
     // An echo has the same body as its request, and both may be lost.
-    let is_translation = |up: Flow, down: Flow| up != down && up.src != down.dst && up.dst != down.src;
-    let twins = at(1).filter(|down| upstream.remove(&body(down)).is_some_and(|up| is_translation(up, down.flow))).count() as u64;
+    let is_translation =
+        |up: Flow, down: Flow| up != down && up.src != down.dst && up.dst != down.src;
+    let twins = at(1)
+        .filter(|down| {
+            upstream
+                .remove(&body(down))
+                .is_some_and(|up| is_translation(up, down.flow))
+        })
+        .count() as u64;
     twins >= SEVERAL && twins * 2 >= fewer
 }

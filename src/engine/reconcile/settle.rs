@@ -52,7 +52,14 @@ impl<'a> Settlement<'a> {
     }
 
     /// Settles `group`, which has left the ledger's groups but whose packets are still in it.
-    pub fn settle(&mut self, group: &Group, around: &Surroundings, ledger: &mut Ledger, pool: &mut Pool, incomparable: &mut Incomparable) {
+    pub fn settle(
+        &mut self,
+        group: &Group,
+        around: &Surroundings,
+        ledger: &mut Ledger,
+        pool: &mut Pool,
+        incomparable: &mut Incomparable,
+    ) {
         let held_before = pool.held();
         if around.level == Some(Level::FULL) {
             self.release(pool, [0; 2], None);
@@ -60,11 +67,19 @@ impl<'a> Settlement<'a> {
             let leftovers = ledger.take_leftovers(&identity, group.stamp);
             if group.oddities.offloaded {
                 let waiting = ledger.strays.iter().map(|stray| &stray.sighting);
-                leftovers.iter().map(|left| &left.sighting).chain(waiting).for_each(|sighting| incomparable.note(&identity, sighting));
+                leftovers
+                    .iter()
+                    .map(|left| &left.sighting)
+                    .chain(waiting)
+                    .for_each(|sighting| incomparable.note(&identity, sighting));
             }
             for leftover in &leftovers {
                 let is_incomparable = incomparable.covers(&identity, &leftover.sighting);
-                self.count(leftover, around.doubts[self.side(&leftover.sighting)].or(is_incomparable.then_some(Doubt::Boundaries)));
+                self.count(
+                    leftover,
+                    around.doubts[self.side(&leftover.sighting)]
+                        .or(is_incomparable.then_some(Doubt::Boundaries)),
+                );
             }
         } else {
             self.estimate(group, around, ledger, pool);
@@ -81,10 +96,16 @@ impl<'a> Settlement<'a> {
         let direction = self.timing.direction(side, sighting.flow.src);
         let was_sent = sighting.point() == direction.first_point();
         let is_nameless = sighting.is(Sighting::UNNAMED);
-        let has_no_direction = is_nameless && self.settings.mixes_directions() && sighting.flow.src == crate::packet::Address::v4(0);
+        let has_no_direction = is_nameless
+            && self.settings.mixes_directions()
+            && sighting.flow.src == crate::packet::Address::v4(0);
         // Part of a lost TCP segment is no packet of its own.
-        let is_debris = !was_sent && sighting.is(Sighting::ORPHAN) && (sighting.is_tcp() || self.settings.ignore_ip_id);
-        let doubt = doubt.or(has_no_direction.then_some(Doubt::Overflow)).or(is_debris.then_some(Doubt::Boundaries));
+        let is_debris = !was_sent
+            && sighting.is(Sighting::ORPHAN)
+            && (sighting.is_tcp() || self.settings.ignore_ip_id);
+        let doubt = doubt
+            .or(has_no_direction.then_some(Doubt::Overflow))
+            .or(is_debris.then_some(Doubt::Boundaries));
         self.only_at_first[direction as usize] += u64::from(side == 0 && !was_sent);
         let tally = &mut self.tallies[direction as usize];
         tally.sent += u64::from(side == 1 && was_sent);
@@ -109,25 +130,47 @@ impl<'a> Settlement<'a> {
     }
 
     fn blame(&mut self, direction: Direction, flow: Flow, packets: u64, bytes: u64, exact: bool) {
-        let loss = self.flows.entry((direction, flow)).or_insert(FlowLoss { direction, flow, translated: None, packets: 0, bytes: 0, exact });
+        let loss = self.flows.entry((direction, flow)).or_insert(FlowLoss {
+            direction,
+            flow,
+            translated: None,
+            packets: 0,
+            bytes: 0,
+            exact,
+        });
         loss.packets += packets;
         loss.bytes += bytes;
         loss.exact &= exact;
     }
 
     /// Only packets of the surroundings' level are certain: any other's opposite may be unlisted.
-    fn estimate(&mut self, group: &Group, around: &Surroundings, ledger: &mut Ledger, pool: &mut Pool) {
+    fn estimate(
+        &mut self,
+        group: &Group,
+        around: &Surroundings,
+        ledger: &mut Ledger,
+        pool: &mut Pool,
+    ) {
         self.is_estimated = true;
         let strays = ledger.take_strays(group.stamp);
         let remnants = ledger.take_leftovers(&self.settings.live_identity(), group.stamp);
-        let is_certain = |sighting: &Sighting| around.level.is_some_and(|level| level.holds(sighting.key));
-        let certain = [0, 1].map(|side| strays.iter().filter(|stray| stray.side == side && is_certain(&stray.sighting)).count() as u64);
-        let is_recut = (group.oddities.offloaded || group.oddities.fragments) && (group.level.is_none() || certain[1] > 0);
+        let is_certain =
+            |sighting: &Sighting| around.level.is_some_and(|level| level.holds(sighting.key));
+        let certain = [0, 1].map(|side| {
+            strays
+                .iter()
+                .filter(|stray| stray.side == side && is_certain(&stray.sighting))
+                .count() as u64
+        });
+        let is_recut = (group.oddities.offloaded || group.oddities.fragments)
+            && (group.level.is_none() || certain[1] > 0);
         let doubt = (group.doubt.or(around.doubts[0]))
             .or(around.doubts[1].filter(|&why| why != Doubt::OutsideCommonTime || certain[1] > 0))
             .or(is_recut.then_some(Doubt::Boundaries))
             .or(self.settings.mixes_directions().then_some(Doubt::Overflow));
-        remnants.iter().for_each(|remnant| self.count(remnant, doubt.or(Some(Doubt::Boundaries))));
+        remnants
+            .iter()
+            .for_each(|remnant| self.count(remnant, doubt.or(Some(Doubt::Boundaries))));
         if let (Some(doubt), None) = (doubt, group.level) {
             // Nothing at all is known of these packets.
             for direction in Direction::BOTH {
@@ -138,10 +181,18 @@ impl<'a> Settlement<'a> {
         }
         for side in 0..2 {
             let (all, listed) = (group.sides[side].totals, group.listed[side]);
-            pool.add(side, all.entries.saturating_sub(listed.entries), all.bytes.saturating_sub(listed.bytes));
+            pool.add(
+                side,
+                all.entries.saturating_sub(listed.entries),
+                all.bytes.saturating_sub(listed.bytes),
+            );
         }
         // Where no packet crosses a cut, what the group itself listed is the better estimate.
-        let basis = if group.crossed == 0 { group.level } else { around.level };
+        let basis = if group.crossed == 0 {
+            group.level
+        } else {
+            around.level
+        };
         for stray in &strays {
             let (sighting, length) = (stray.sighting, stray.sighting.datagram_len());
             let is_counted = is_certain(&sighting) && doubt.is_none();
@@ -150,7 +201,9 @@ impl<'a> Settlement<'a> {
             } else {
                 pool.add(stray.side, 1, length.into());
             }
-            if let Some(level) = basis.filter(|level| stray.side == 0 && level.holds(sighting.key) && !sighting.is(Sighting::UNNAMED)) {
+            if let Some(level) = basis.filter(|level| {
+                stray.side == 0 && level.holds(sighting.key) && !sighting.is(Sighting::UNNAMED)
+            }) {
                 pool.estimate(sighting.flow, length, level.scale() - u64::from(is_counted));
             }
         }
@@ -164,38 +217,80 @@ impl<'a> Settlement<'a> {
     fn release(&mut self, pool: &mut Pool, margins: [u64; 2], doubt: Option<Doubt>) {
         let release = pool.release(if doubt.is_some() { [0; 2] } else { margins });
         if let Some(doubt) = doubt {
-            return self.leave_open(self.lane, release.lost, release.lost + release.unexpected, doubt);
+            return self.leave_open(
+                self.lane,
+                release.lost,
+                release.lost + release.unexpected,
+                doubt,
+            );
         }
         self.is_estimated |= release.lost + release.unexpected > 0;
-        self.tallies[self.lane as usize] +=
-            Tally { lost: release.lost, lost_bytes: release.lost_bytes, unattributed: release.lost, unexpected: release.unexpected, ..Tally::default() };
-        release.flows.into_iter().for_each(|(flow, packets, bytes)| self.blame(self.lane, flow, packets, bytes, false));
+        self.tallies[self.lane as usize] += Tally {
+            lost: release.lost,
+            lost_bytes: release.lost_bytes,
+            unattributed: release.lost,
+            unexpected: release.unexpected,
+            ..Tally::default()
+        };
+        release
+            .flows
+            .into_iter()
+            .for_each(|(flow, packets, bytes)| self.blame(self.lane, flow, packets, bytes, false));
     }
 
     /// One verdict for each direction in the lane. `owed` carries, by direction, what has been
     /// reported as sent ahead of the totals, so that no verdict loses more than it sent.
-    pub fn verdicts(mut self, group: &Group, delays: [Option<i64>; 2], owed: &mut [u64; 2]) -> Vec<Verdict> {
-        let directions = if self.settings.mixes_directions() { &Direction::BOTH[..] } else { &[self.lane] };
+    pub fn verdicts(
+        mut self,
+        group: &Group,
+        delays: [Option<i64>; 2],
+        owed: &mut [u64; 2],
+    ) -> Vec<Verdict> {
+        let directions = if self.settings.mixes_directions() {
+            &Direction::BOTH[..]
+        } else {
+            &[self.lane]
+        };
         let mut flows: Vec<FlowLoss> = std::mem::take(&mut self.flows).into_values().collect();
         flows.sort_by_key(|loss| (std::cmp::Reverse((loss.packets, loss.bytes)), loss.flow));
         let verdict = |&direction: &Direction| {
             let index = direction as usize;
             let mut tally = self.tallies[index];
-            let moved = if direction == self.lane { self.moved } else { 0 };
-            let counted = (tally.sent + group.sides[0].packets[index]) as i64 + moved - (self.only_at_first[index] + owed[index]) as i64;
+            let moved = if direction == self.lane {
+                self.moved
+            } else {
+                0
+            };
+            let counted = (tally.sent + group.sides[0].packets[index]) as i64 + moved
+                - (self.only_at_first[index] + owed[index]) as i64;
             let missing = tally.lost + self.unconfirmed_sent[index];
             tally.sent = missing.max(counted.max(0) as u64);
             tally.received = tally.sent - missing;
             owed[index] = (tally.sent as i64 - counted) as u64;
             let doubt = self.doubt.filter(|_| tally.unconfirmed > 0).or(group.doubt);
             let outcome = match doubt {
-                _ if self.is_estimated && doubt.is_none_or(|why| why == Doubt::Overflow) => Outcome::Estimated,
+                _ if self.is_estimated && doubt.is_none_or(|why| why == Doubt::Overflow) => {
+                    Outcome::Estimated
+                }
                 Some(_) => Outcome::Unconfirmed,
                 None if tally.lost + tally.unexpected > 0 => Outcome::Listed,
                 None => Outcome::Clean,
             };
-            let flows = flows.iter().filter(|loss| loss.direction == direction).copied().collect();
-            Verdict { direction, start: group.start, end: group.end, outcome, doubt, tally, flows, delay: delays[index] }
+            let flows = flows
+                .iter()
+                .filter(|loss| loss.direction == direction)
+                .copied()
+                .collect();
+            Verdict {
+                direction,
+                start: group.start,
+                end: group.end,
+                outcome,
+                doubt,
+                tally,
+                flows,
+                delay: delays[index],
+            }
         };
         directions.iter().map(verdict).collect()
     }
@@ -205,6 +300,16 @@ impl<'a> Settlement<'a> {
 fn margins(group: &Group, around: &Surroundings, ledger: &Ledger) -> [u64; 2] {
     // So many packets can cross a cut with none of them in the sample, once in ten million.
     const UNSEEN: u64 = 16;
-    let by_sample = around.level.map_or(u64::MAX, |level| (2 * group.crossed + UNSEEN) * level.scale());
-    [1, 0].map(|opposite| by_sample.min(ledger.groups.iter().map(|later| later.sides[opposite].totals.entries).sum()))
+    let by_sample = around.level.map_or(u64::MAX, |level| {
+        (2 * group.crossed + UNSEEN) * level.scale()
+    });
+    [1, 0].map(|opposite| {
+        by_sample.min(
+            ledger
+                .groups
+                .iter()
+                .map(|later| later.sides[opposite].totals.entries)
+                .sum(),
+        )
+    })
 }

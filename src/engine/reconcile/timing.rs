@@ -56,25 +56,46 @@ impl Timing {
     }
 
     /// Notes a marker. Its twin lies within `reach`, and either's time may be off by `skew`.
-    pub fn hear(&mut self, side: usize, marker: Marker, time: Time, reach: Nanos, skew: Nanos) -> Option<Notice> {
+    pub fn hear(
+        &mut self,
+        side: usize,
+        marker: Marker,
+        time: Time,
+        reach: Nanos,
+        skew: Nanos,
+    ) -> Option<Notice> {
         let near = |side: usize, reach: Nanos| {
-            let same = move |&&(other, when): &&(Marker, Time)| other.key == marker.key && (when - time).abs() <= reach;
+            let same = move |&&(other, when): &&(Marker, Time)| {
+                other.key == marker.key && (when - time).abs() <= reach
+            };
             self.recent[side].iter().filter(same).copied()
         };
         let twin = near(1 - side, reach).min_by_key(|&(_, when)| (when - time).abs());
-        let repeats = near(side, reach.saturating_mul(2)).next().is_some() || near(1 - side, reach).nth(1).is_some();
+        let repeats = near(side, reach.saturating_mul(2)).next().is_some()
+            || near(1 - side, reach).nth(1).is_some();
         if self.recent[side].len() == MAX_RECENT {
             self.recent[side].pop_front();
         }
         self.recent[side].push_back((marker, time));
         let twin = twin.filter(|_| !repeats)?;
-        let [(sent, left), (received, arrived)] = if side == 0 { [(marker, time), twin] } else { [twin, (marker, time)] };
+        let [(sent, left), (received, arrived)] = if side == 0 {
+            [(marker, time), twin]
+        } else {
+            [twin, (marker, time)]
+        };
         let direction = self.direction(0, sent.src);
         if self.is_mixed && direction == Direction::Forward && self.translated.len() < MAX_SOURCES {
             self.translated.insert(received.src);
         }
-        let (delay, hops) = (arrived - left, i16::from(sent.ttl) - i16::from(received.ttl));
-        let (delay, hops) = if direction == self.lane { (delay, hops) } else { (-delay, -hops) };
+        let (delay, hops) = (
+            arrived - left,
+            i16::from(sent.ttl) - i16::from(received.ttl),
+        );
+        let (delay, hops) = if direction == self.lane {
+            (delay, hops)
+        } else {
+            (-delay, -hops)
+        };
         if delay < -skew || (hops < 0 && delay < skew) {
             return self.count_wrong_way(sent.src, direction);
         }
