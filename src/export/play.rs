@@ -1,0 +1,84 @@
+//! `replay --listen`: serves a finished comparison as if it were happening now.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::flag;
+
+use super::process::unix_time;
+use super::steps::{STILL, Steps, begin};
+use super::{Metrics, SegmentMetrics, Server};
+use crate::replay::Findings;
+use crate::time::{Nanos, nanos, seconds};
+
+/// How often the metrics advance and signals are looked for.
+const TICK: Duration = Duration::from_millis(50);
+
+/// Plays `findings` at `speed` times the capture's pace, calls `finished`, and serves the final
+/// totals until SIGINT or SIGTERM. A signal during the play skips to its end.
+///
+/// Flows advance with their packets if `keep_packets` was set, and otherwise at the end.
+pub fn play(
+    findings: &Findings,
+    server: Server,
+    segment: &str,
+    max_flows: usize,
+    speed: f64,
+    finished: impl FnOnce() -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let stop = stop_flag().context("cannot handle signals")?;
+    let metrics = Metrics::new(max_flows);
+    let segment = metrics.lasting_segment(segment);
+    begin(&mut segment.lock());
+    metrics.set_ready(true);
+    server.serve(metrics)?;
+    play_steps(findings, &segment, max_flows, speed, &stop)
+        .context("cannot read the lost packets back")?;
+    finished()?;
+    while !stop.load(Ordering::Relaxed) {
+        std::thread::sleep(TICK);
+    }
+    Ok(())
+}
+
+fn play_steps(
+    findings: &Findings,
+    segment: &SegmentMetrics,
+    max_flows: usize,
+    speed: f64,
+    stop: &AtomicBool,
+) -> std::io::Result<()> {
+    let mut steps = Steps::new(findings, max_flows, (nanos(TICK) as f64 * speed) as Nanos)?;
+    let started = Instant::now();
+    for number in 1..=steps.count() {
+        let step = steps.advance()?;
+        let due = seconds(steps.covered(number)) / speed;
+        while started.elapsed().as_secs_f64() < due && !stop.load(Ordering::Relaxed) {
+            std::thread::sleep(TICK);
+        }
+        let mut segment = segment.lock();
+        step.apply(&mut segment, unix_time());
+        if number == steps.count() {
+            // What stays on show is the report, whose delays cover the whole capture.
+            for (state, delay) in segment.directions.iter_mut().zip(findings.delays) {
+                delay
+                    .into_iter()
+                    .for_each(|delay| state.delays.set(delay, STILL));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// A flag that the first signal sets. A second ends the process, should its output be blocked.
+fn stop_flag() -> std::io::Result<Arc<AtomicBool>> {
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        flag::register_conditional_default(signal, stop.clone())?;
+        flag::register(signal, stop.clone())?;
+    }
+    Ok(stop)
+}
