@@ -3,6 +3,9 @@
 //! A segment has one lock, held for a whole verdict and for a whole snapshot, so no scrape sees a
 //! window half counted. Nothing is written to a socket while it is held.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
