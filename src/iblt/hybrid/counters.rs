@@ -20,6 +20,16 @@ pub(super) fn add(counters: &mut [u8], index: usize, amount: u8) {
     *byte = sum(*byte, amount << (index % 4 * 2));
 }
 
+/// Adds one amount to each counter, four at a time.
+#[inline]
+pub(super) fn add_each(counters: &mut [u8], amounts: &[u8]) {
+    for (byte, four) in counters.iter_mut().zip(amounts.as_chunks().0) {
+        let spread = u32::from_le_bytes(*four) & 0x0303_0303;
+        let pairs = spread | spread >> 6;
+        *byte = sum(*byte, (pairs | pairs >> 12) as u8);
+    }
+}
+
 /// Adds or subtracts `others`, counter by counter.
 #[inline]
 pub(super) fn merge(counters: &mut [u8], others: &[u8], sign: Sign) {

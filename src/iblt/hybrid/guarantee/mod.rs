@@ -1,5 +1,13 @@
 //! The rows that always list a handful: the column (x, x³, 1) of each key x in GF(2^64).
 
+#[cfg(target_arch = "x86_64")]
+mod gfni;
+mod kernel;
+mod lookup;
+#[cfg(test)]
+mod tests;
+
+use self::kernel::Kernel;
 use super::entry::{Entry, NARROW, WIDE};
 use super::{Sign, counters};
 use crate::iblt::cubic::{self, Cell};
@@ -33,7 +41,12 @@ impl Default for GuaranteeRows {
 impl GuaranteeRows {
     /// Inserts a batch. Batches of 64 or more are the cheapest per entry.
     pub fn insert_all(&mut self, entries: &[Entry]) {
-        entries.iter().for_each(|entry| self.insert(entry));
+        let kernel = Kernel::best();
+        if entries.len() < kernel.least_batch {
+            entries.iter().for_each(|entry| self.insert(entry));
+        } else {
+            self.insert_with(kernel, entries);
+        }
     }
 
     /// Adds the entries of `other`.
@@ -104,6 +117,15 @@ impl GuaranteeRows {
             key,
             payload,
         }
+    }
+
+    fn insert_with(&mut self, kernel: Kernel, entries: &[Entry]) {
+        if self.planes.len() == NARROW && entries.iter().any(Entry::is_wide) {
+            self.widen();
+        }
+        let counts = kernel.insert(&mut self.planes, entries);
+        counters::add_each(&mut self.counters, &counts);
+        counters::add(&mut self.counters, LAST, entries.len() as u8 & 3);
     }
 
     /// The definition, one cell at a time.
