@@ -13,6 +13,7 @@ mod live;
 mod packet;
 mod replay;
 mod report;
+mod stop;
 mod time;
 
 pub use cli::run;

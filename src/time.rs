@@ -1,5 +1,6 @@
 //! Instants as plain numbers, so that the engine needs no clock.
 
+use std::fmt;
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
@@ -72,4 +73,28 @@ pub fn nanos(duration: Duration) -> Nanos {
 /// A length of time in seconds, for reports and metrics.
 pub fn seconds(span: Nanos) -> f64 {
     span as f64 / SECOND as f64
+}
+
+/// Shows a length of time to three or four digits, in the unit that suits it.
+pub struct Span(pub Nanos);
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (value, unit) = match self.0.saturating_abs() {
+            0 => return f.pad("0 s"),
+            ..MILLISECOND => (self.0 as f64 / 1e3, "µs"),
+            MILLISECOND..SECOND => (self.0 as f64 / 1e6, "ms"),
+            _ => return f.pad(&format!("{:.3} s", seconds(self.0))),
+        };
+        let decimals = 2 - (value.abs().log10().max(0.0) as usize).min(2);
+        f.pad(&format!("{value:.decimals$} {unit}"))
+    }
+}
+
+impl fmt::Display for Time {
+    /// As UTC, to the microsecond; a time before 1970 shows as 1970.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let time = std::time::UNIX_EPOCH + Duration::from_nanos(self.0.max(0) as u64);
+        humantime::format_rfc3339_micros(time).fmt(f)
+    }
 }

@@ -1,7 +1,6 @@
 //! Checks a listing against the totals, and lists windows that kept their journals.
 
 use super::element;
-use super::journal::Journal;
 use super::window::{Totals, Window};
 use crate::iblt::hybrid::{Entry, Geometry, Sign, Table};
 use crate::packet::{Identity, Sighting};
@@ -91,10 +90,7 @@ pub fn differing_keys(
 }
 
 fn sightings(windows: &[Window]) -> impl Iterator<Item = &Sighting> {
-    windows
-        .iter()
-        .filter_map(|window| window.journal.as_ref())
-        .flat_map(Journal::iter)
+    windows.iter().flat_map(Window::sightings)
 }
 
 /// The sum of the windows' tables, which it takes from them.
@@ -107,8 +103,7 @@ fn recorded_table(identity: &Identity, geometry: Geometry, windows: &mut [Window
             // Tables of one meter always fit; if not, the totals would refuse the listing.
             (Some(sketch), Some(sum)) => _ = sum.add(&sketch.table),
             (None, _) => {
-                let leads =
-                    sightings(std::slice::from_ref(window)).filter(|sighting| !sighting.follows());
+                let leads = window.sightings().filter(|sighting| !sighting.follows());
                 loose.extend(leads.map(|sighting| element::entry(identity, sighting)));
             }
         }

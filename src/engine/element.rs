@@ -69,6 +69,23 @@ pub fn entry(identity: &Identity, sighting: &Sighting) -> Entry {
     Entry::new(identity.seed, body & BODY_MASK, payload)
 }
 
+/// What is equal for equal packets at both points. A datagram's fragments share its key.
+pub fn key_of(identity: &Identity, sighting: &Sighting) -> u64 {
+    let offset = if sighting.follows() {
+        0
+    } else {
+        sighting.offset
+    };
+    entry(
+        identity,
+        &Sighting {
+            offset,
+            ..*sighting
+        },
+    )
+    .key()
+}
+
 /// The same entry with another copy number, so that identical packets do not cancel each other.
 pub fn numbered(seed: u64, entry: &Entry, copy: u32) -> Entry {
     let tag = entry.tag(seed) & BODY_MASK | (u64::from(copy) & COPY_MASK) << BODY_BITS;

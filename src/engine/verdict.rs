@@ -56,6 +56,16 @@ impl Direction {
         Point::BOTH[self as usize]
     }
 
+    /// 1 forward, and -1 in reverse.
+    pub fn sign(self) -> i64 {
+        [1, -1][self as usize]
+    }
+
+    /// Reverse for a negative number, else forward.
+    pub fn of_sign(number: i64) -> Direction {
+        Direction::BOTH[usize::from(number < 0)]
+    }
+
     /// The other way.
     pub fn opposite(self) -> Direction {
         Direction::BOTH[1 - self as usize]

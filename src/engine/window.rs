@@ -50,6 +50,8 @@ pub struct Marker {
     pub key: u64,
     /// Its source.
     pub src: Address,
+    /// Its destination.
+    pub dst: Address,
     /// Its TTL.
     pub ttl: u8,
 }
@@ -169,6 +171,11 @@ pub struct Window {
 }
 
 impl Window {
+    /// What its journal holds.
+    pub fn sightings(&self) -> impl DoubleEndedIterator<Item = &Sighting> {
+        self.journal.iter().flat_map(Journal::iter)
+    }
+
     /// The memory that it takes.
     pub fn bytes(&self) -> usize {
         size_of::<Window>()

@@ -1,17 +1,14 @@
 //! `replay --listen`: serves a finished comparison as if it were happening now.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::flag;
 
 use super::process::unix_time;
 use super::steps::{STILL, Steps, begin};
 use super::{Metrics, SegmentMetrics, Server};
 use crate::replay::Findings;
+use crate::stop::Stop;
 use crate::time::{Nanos, nanos, seconds};
 
 /// How often the metrics advance and signals are looked for.
@@ -29,7 +26,7 @@ pub fn play(
     speed: f64,
     finished: impl FnOnce() -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let stop = stop_flag().context("cannot handle signals")?;
+    let stop = Stop::on_signal()?;
     let metrics = Metrics::new(max_flows);
     let segment = metrics.lasting_segment(segment);
     begin(&mut segment.lock());
@@ -38,7 +35,7 @@ pub fn play(
     play_steps(findings, &segment, max_flows, speed, &stop)
         .context("cannot read the lost packets back")?;
     finished()?;
-    while !stop.load(Ordering::Relaxed) {
+    while !stop.is_asked() {
         std::thread::sleep(TICK);
     }
     Ok(())
@@ -49,14 +46,14 @@ fn play_steps(
     segment: &SegmentMetrics,
     max_flows: usize,
     speed: f64,
-    stop: &AtomicBool,
+    stop: &Stop,
 ) -> std::io::Result<()> {
     let mut steps = Steps::new(findings, max_flows, (nanos(TICK) as f64 * speed) as Nanos)?;
     let started = Instant::now();
     for number in 1..=steps.count() {
         let step = steps.advance()?;
         let due = seconds(steps.covered(number)) / speed;
-        while started.elapsed().as_secs_f64() < due && !stop.load(Ordering::Relaxed) {
+        while started.elapsed().as_secs_f64() < due && !stop.is_asked() {
             std::thread::sleep(TICK);
         }
         let mut segment = segment.lock();
@@ -71,14 +68,4 @@ fn play_steps(
         }
     }
     Ok(())
-}
-
-/// A flag that the first signal sets. A second ends the process, should its output be blocked.
-fn stop_flag() -> std::io::Result<Arc<AtomicBool>> {
-    let stop = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
-        flag::register_conditional_default(signal, stop.clone())?;
-        flag::register(signal, stop.clone())?;
-    }
-    Ok(stop)
 }

@@ -1,25 +1,17 @@
 //! The long-running commands: `watch`, `probe` and `collect`.
 
+mod clock;
+mod collect;
 mod options;
+mod printer;
+mod privileges;
+mod probe;
+mod publisher;
+mod remote;
+mod tap;
+mod watch;
 
+pub use collect::collect;
 pub use options::*;
-
-/// Monitors two interfaces of this host until a signal arrives.
-pub fn watch(_options: &WatchOptions) -> anyhow::Result<()> {
-    todo!()
-}
-
-/// Captures one point and serves its windows until a signal arrives.
-pub fn probe(_options: &ProbeOptions) -> anyhow::Result<()> {
-    todo!()
-}
-
-/// Monitors segments between probes until a signal arrives.
-pub fn collect(_options: &CollectOptions) -> anyhow::Result<()> {
-    todo!()
-}
-
-/// Writes a new key file, never overwriting one.
-pub fn keygen(_path: &std::path::Path) -> anyhow::Result<()> {
-    todo!()
-}
+pub use probe::probe;
+pub use watch::watch;

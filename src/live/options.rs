@@ -3,30 +3,13 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use ipnet::IpNet;
-
+use crate::capture::CaptureOptions;
 use crate::engine::Settings;
+use crate::link::Terms;
 use crate::time::Nanos;
 
-/// How to capture on an interface.
-#[derive(Clone, Debug)]
-pub struct CaptureOptions {
-    /// A BPF expression.
-    pub filter: Option<String>,
-    /// Remove mirror copies.
-    pub dedup: bool,
-    /// The wire's MTU; the interface's own if `None`.
-    pub mtu: Option<u32>,
-    /// The kernel's capture buffer for each interface, in MiB.
-    pub buffer_mib: u32,
-    /// Put the interface in promiscuous mode.
-    pub promiscuous: bool,
-    /// TCP ports of probe links whose packets are left out; a probe adds its own.
-    pub link_ports: Vec<u16>,
-}
-
 /// Where results go.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct OutputOptions {
     /// Where metrics are served.
     pub listen: SocketAddr,
@@ -85,21 +68,6 @@ pub struct SegmentOptions {
     pub max_delay: Nanos,
 }
 
-/// Measurement settings given to a collector. The probes decide them; these are checked.
-#[derive(Clone, Debug, Default)]
-pub struct ExpectedSettings {
-    /// `--interval`.
-    pub interval: Option<Nanos>,
-    /// `--capacity`.
-    pub capacity: Option<usize>,
-    /// `--upstream-net`; empty if not given.
-    pub upstream_nets: Vec<IpNet>,
-    /// `--nat`; false if not given.
-    pub nat: bool,
-    /// `--filter`.
-    pub filter: Option<String>,
-}
-
 /// Options of `tapdiff collect`.
 #[derive(Clone, Debug)]
 pub struct CollectOptions {
@@ -107,8 +75,8 @@ pub struct CollectOptions {
     pub segments: Vec<SegmentOptions>,
     /// The shared secret.
     pub key_file: PathBuf,
-    /// What the probes must have been started with.
-    pub expected: ExpectedSettings,
+    /// The probes must share those of these that are not defaults.
+    pub expected: Terms,
     /// Where results go.
     pub output: OutputOptions,
     /// The account to switch to when started as root.

@@ -18,8 +18,18 @@ const MAX_PARTS: usize = 256;
 
 type DatagramId = (Address, Address, u32, u8);
 
+/// What is monitored of a datagram, as its first fragment tells.
+#[derive(Clone, Copy)]
+pub(super) enum Contents {
+    Itself,
+    Tunnelled(Sighting),
+    /// It is a tunnel packet that carries nothing to monitor.
+    Skipped,
+}
+
 struct Partial {
     id: DatagramId,
+    contents: Contents,
     parts: Vec<Sighting>,
     /// The payload's length, once the last fragment has come.
     total: Option<u32>,
@@ -65,6 +75,7 @@ impl Gatherer {
         &mut self,
         packet: &Packet<'_>,
         part: Sighting,
+        contents: Contents,
         sink: &mut impl FnMut(Sighting),
     ) {
         let flow = packet.flow;
@@ -83,6 +94,7 @@ impl Gatherer {
         });
         let partial = self.partials.entry(arrival).or_insert_with(|| Partial {
             id,
+            contents,
             parts: Vec::new(),
             total: None,
         });
@@ -91,6 +103,9 @@ impl Gatherer {
             .partition_point(|held| held.offset < part.offset);
         partial.parts.insert(position, part);
         self.held += 1;
+        if part.offset == 0 {
+            partial.contents = contents;
+        }
         if packet.fragment.is_some_and(|fragment| !fragment.more) {
             partial.total = Some(u32::from(part.offset).saturating_add(part.carried_len()));
         }
@@ -99,6 +114,12 @@ impl Gatherer {
             .total
             .and_then(|total| u16::try_from(total.saturating_add(lead.ip_header.into())).ok());
         if let Some(whole_len) = whole_len.filter(|_| partial.is_complete()) {
+            if let Contents::Tunnelled(inner) = partial.contents {
+                sink(Sighting {
+                    time: part.time,
+                    ..inner
+                });
+            }
             for Sighting {
                 frame,
                 ip_len,
@@ -135,13 +156,17 @@ impl Gatherer {
         }
     }
 
+    /// Takes a datagram out, and gives its fragments unless they are only a tunnel's wrapping.
     fn remove(&mut self, arrival: u64) -> Vec<Sighting> {
         let Some(partial) = self.partials.remove(&arrival) else {
             return Vec::new();
         };
         self.arrival_of.remove(&partial.id);
         self.held -= partial.parts.len();
-        partial.parts
+        match partial.contents {
+            Contents::Itself => partial.parts,
+            _ => Vec::new(),
+        }
     }
 
     fn give_up(&mut self, arrival: u64, sink: &mut impl FnMut(Sighting)) {

@@ -8,10 +8,32 @@ use crate::time::Time;
 pub struct LinkType(pub u16);
 
 impl LinkType {
+    /// BSD loopback.
+    pub const NULL: LinkType = LinkType(0);
     /// Ethernet II and 802.3.
     pub const ETHERNET: LinkType = LinkType(1);
+    /// PPP.
+    pub const PPP: LinkType = LinkType(9);
+    /// PPP in HDLC framing.
+    pub const PPP_HDLC: LinkType = LinkType(50);
+    /// PPPoE with no Ethernet header.
+    pub const PPPOE: LinkType = LinkType(51);
     /// IPv4 or IPv6 with no link header.
     pub const RAW: LinkType = LinkType(101);
+    /// Cisco's HDLC.
+    pub const CISCO_HDLC: LinkType = LinkType(104);
+    /// OpenBSD loopback.
+    pub const LOOP: LinkType = LinkType(108);
+    /// Linux cooked capture.
+    pub const SLL: LinkType = LinkType(113);
+    /// IPv4 with no link header.
+    pub const IPV4: LinkType = LinkType(228);
+    /// IPv6 with no link header.
+    pub const IPV6: LinkType = LinkType(229);
+    /// Netfilter's log.
+    pub const NFLOG: LinkType = LinkType(239);
+    /// Linux cooked capture, version 2.
+    pub const SLL2: LinkType = LinkType(276);
 }
 
 /// One record of a capture.
@@ -55,9 +77,11 @@ pub struct Packet<'a> {
     pub id: u32,
     /// `None` for a whole datagram.
     pub fragment: Option<Fragment>,
-    /// Everything in the frame before the IP header.
+    /// The link header and tags around it; in a tunnel, the innermost ones.
     pub link_header: &'a [u8],
-    /// The captured bytes after `header_len`, without padding or frame check sequence.
+    /// What was captured of it, without padding or frame check sequence.
+    pub bytes: &'a [u8],
+    /// The part of `bytes` after `header_len`.
     pub transport: &'a [u8],
 }
 

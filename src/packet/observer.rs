@@ -1,6 +1,6 @@
 //! Takes one point's frames through decoding, de-duplication, gathering and splitting.
 
-use super::fragments::Gatherer;
+use super::fragments::{Contents, Gatherer};
 use super::identity::{announced_mss, sight};
 use super::mirror::MirrorFilter;
 use super::segments::Splitter;
@@ -103,10 +103,7 @@ impl Observer {
             Err(reason) => return self.skip(reason),
         };
         let identity = self.rules.identity;
-        let (mut sighting, wanted) = sight(frame, &packet, self.rules.depth, identity.seed);
-        if packet.transport.len() < wanted {
-            self.note_cut(frame, &packet);
-        }
+        let mut sighting = self.sight(frame, &packet);
         if (self.rules.dedup || self.look.0 > 0) && self.is_removed_copy(frame, &packet, &sighting)
         {
             return self.skip(Skip::MirrorCopy);
@@ -115,8 +112,7 @@ impl Observer {
             self.gatherer.expire(frame.time, sink);
         }
         if packet.fragment.is_some() {
-            self.observations.fragments += 1;
-            return self.gatherer.add(&packet, sighting, sink);
+            return self.gather(frame, &packet, sighting, sink);
         }
         if packet.ip_len > self.rules.mtu {
             self.observations.offloaded += 1;
@@ -140,6 +136,47 @@ impl Observer {
         self.gatherer.flush(sink);
     }
 
+    #[inline(always)]
+    fn sight(&mut self, frame: &Frame<'_>, packet: &Packet<'_>) -> Sighting {
+        let Rules {
+            depth, identity, ..
+        } = self.rules;
+        if packet.header_len > depth
+            && let Ok(shortened) = Decoder::shortened(packet, depth)
+        {
+            return sight(frame, &shortened, depth, identity.seed).0;
+        }
+        let (sighting, wanted) = sight(frame, packet, depth, identity.seed);
+        if packet.transport.len() < wanted {
+            self.note_cut(frame, packet);
+        }
+        sighting
+    }
+
+    /// A fragmented tunnel packet yields what it carries, once all of it has come.
+    #[inline(never)]
+    fn gather(
+        &mut self,
+        frame: &Frame<'_>,
+        packet: &Packet<'_>,
+        part: Sighting,
+        sink: &mut impl FnMut(Sighting),
+    ) {
+        self.observations.fragments += 1;
+        let unwrapped = (part.offset == 0).then(|| self.rules.decoder.unwrap(packet));
+        let contents = match unwrapped.flatten() {
+            Some(Ok(inner)) if inner.fragment.is_none() => {
+                Contents::Tunnelled(self.sight(frame, &inner))
+            }
+            Some(Err(reason)) => {
+                self.skip(reason);
+                Contents::Skipped
+            }
+            _ => Contents::Itself,
+        };
+        self.gatherer.add(packet, part, contents, sink);
+    }
+
     fn skip(&mut self, reason: Skip) {
         self.observations.skipped[reason as usize] += 1;
     }
@@ -157,7 +194,7 @@ impl Observer {
 
     #[inline]
     fn note_cut(&mut self, frame: &Frame<'_>, packet: &Packet<'_>) {
-        let captured = packet.header_len + packet.transport.len() as u32;
+        let captured = packet.bytes.len() as u32;
         // A packet that overstates its length is short at both points alike.
         let by_snaplen = captured < packet.ip_len && frame.data.len() < frame.wire_len as usize;
         if by_snaplen && captured < self.observations.shallowest.unwrap_or(self.rules.depth) {

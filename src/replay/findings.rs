@@ -2,6 +2,10 @@
 
 use std::io;
 
+use foldhash::HashMap;
+
+use super::settle::Lists;
+use crate::capture::Input;
 use crate::engine::{Direction, Doubt, FlowLoss, Notice, Point, Tally};
 use crate::packet::{Flow, SkipCounts};
 use crate::time::{Nanos, Time};
@@ -26,28 +30,45 @@ pub struct Findings {
     pub warnings: Vec<Notice>,
     /// How many flows lost something.
     pub lossy_flows: u64,
+    pub(super) lists: Lists,
+    pub(super) translations: HashMap<(Direction, Flow), Flow>,
+    pub(super) inputs: [Input; 2],
 }
 
 impl Findings {
     /// Every flow that lost something, worst first. There may be millions, read from disk.
     pub fn flows(&self) -> impl Iterator<Item = io::Result<FlowLoss>> + '_ {
-        std::iter::from_fn(|| todo!())
+        self.lists.flows.iter().map(|sum| {
+            let sum = sum?;
+            let direction = Direction::BOTH[sum.kind as usize];
+            Ok(FlowLoss {
+                direction,
+                flow: sum.flow,
+                translated: self.translations.get(&(direction, sum.flow)).copied(),
+                packets: sum.packets,
+                bytes: sum.bytes,
+                exact: true,
+            })
+        })
     }
 
     /// Every lost packet in order of time, if `keep_packets` was set.
     pub fn lost_packets(&self) -> impl Iterator<Item = io::Result<LostPacket>> + '_ {
-        std::iter::from_fn(|| todo!())
+        self.lists
+            .packets
+            .iter()
+            .map(|loss| loss.map(LostPacket::from))
     }
 
-    /// The numbers of the frames of one capture that hold lost packets, ascending and distinct,
-    /// if `keep_packets` was set.
-    pub fn lost_frames(&self, _point: Point) -> impl Iterator<Item = io::Result<u64>> + '_ {
-        std::iter::from_fn(|| todo!())
+    /// The numbers of the frames of one capture that hold lost packets, in order, if
+    /// `keep_packets` was set. An offloaded frame comes once for each lost segment.
+    pub fn lost_frames(&self, point: Point) -> impl Iterator<Item = io::Result<u64>> + '_ {
+        self.lists.frames[point as usize].iter()
     }
 
     /// One capture, to read again.
-    pub fn input(&self, _point: Point) -> &crate::capture::Input {
-        todo!()
+    pub fn input(&self, point: Point) -> &Input {
+        &self.inputs[point as usize]
     }
 }
 

@@ -1,13 +1,41 @@
 //! Compares two capture files.
+//!
+//! A [`plan`] says how. A [`pass`] subtracts the files' tables window by window, and reads the
+//! packets that they list back from the windows' journals. [`settle`] gives each of those its fate.
 
 mod findings;
+mod hosts;
+mod notices;
+mod pass;
+mod plan;
+mod reading;
+mod sample;
+mod settle;
+mod sorter;
+mod timeline;
+mod timing;
 
 pub use findings::*;
 
 use std::path::PathBuf;
 
-use crate::engine::Settings;
+use anyhow::{Context, anyhow, bail};
+use foldhash::HashMap;
+
+use self::notices::{Case, lack_of_ip};
+use self::pass::Pass;
+use self::plan::Plan;
+use self::reading::{Reading, overlap};
+use self::sample::{Certainty, Join, Twin};
+use self::timing::Timing;
+use crate::capture::Input;
+use crate::engine::{Direction, Point, Settings};
+use crate::packet::Flow;
 use crate::time::Nanos;
+
+/// Each revision of the rules loosens them, so few are possible.
+const MAX_ROUNDS: usize = 6;
+const TEMPORARY_FILE: &str = "cannot use a temporary file (TMPDIR sets the folder)";
 
 /// Where one point's frames come from.
 #[derive(Clone, Debug)]
@@ -39,9 +67,175 @@ pub struct Options {
 
 /// Compares two captures. `progress` hears the bytes read and the bytes to read, in each pass.
 pub fn compare(
-    _sources: &[Source; 2],
-    _options: &Options,
-    _progress: &mut dyn FnMut(u64, u64),
+    sources: &[Source; 2],
+    options: &Options,
+    progress: &mut dyn FnMut(u64, u64),
 ) -> anyhow::Result<Findings> {
-    todo!()
+    let inputs = open(sources)?;
+    let size = inputs[0].size() + inputs[1].size();
+    let mut plan = survey(&inputs, options)?;
+    let mut round = 0;
+    loop {
+        round += 1;
+        let mut pass = pass::run(&inputs, &plan, options, round == 1, &mut |read| {
+            progress(read, size)
+        })?;
+        let mut join = Join::new(plan.identity(), pass.uniform.iter().chain(&pass.unusual));
+        pass.unusual = Vec::new();
+        let mut revised = plan.clone();
+        let mut is_stale = revised.revise_rules(
+            options,
+            &join,
+            pass.accounts.each_ref().map(|it| it.observations),
+        );
+        if is_stale {
+            join = Join::new(revised.identity(), join.sample().collect::<Vec<_>>().iter());
+        }
+        is_stale |= revised.revise_path(options, &mut join, overlap(&pass.accounts));
+        is_stale |= revised.note_lateness();
+        if pass.strays.is_some() && (!is_stale || round >= MAX_ROUNDS) {
+            plan.alignment = revised.alignment;
+            plan.evidence = revised.evidence;
+            let translations = translations(&join.twins);
+            drop(join);
+            return conclude(inputs, pass, &plan, options, translations);
+        }
+        plan = revised;
+    }
+}
+
+/// Both at once, since one program may be writing to two pipes.
+fn open(sources: &[Source; 2]) -> anyhow::Result<[Input; 2]> {
+    let [up, down] = sources;
+    let (sender, opened) = crossbeam_channel::bounded(2);
+    let count = if up.path == down.path { 1 } else { 2 };
+    for (index, source) in sources.iter().enumerate().take(count) {
+        let (sender, path) = (sender.clone(), source.path.clone());
+        // Not joined: a fault in one must not wait for a pipe that nobody writes to.
+        std::thread::spawn(move || sender.send((index, Input::open(&path))).is_ok());
+    }
+    let mut inputs = Vec::new();
+    for (index, input) in opened.iter().take(count) {
+        inputs.insert(index.min(inputs.len()), input?);
+    }
+    let choose =
+        |input: &Input, source: &Source| input.clone().on_interface(source.interface.as_deref());
+    Ok([choose(&inputs[0], up), choose(&inputs[count - 1], down)])
+}
+
+/// A plan from the captures' first packets.
+fn survey(inputs: &[Input; 2], options: &Options) -> anyhow::Result<Plan> {
+    let mut plan = Plan::new(options);
+    for round in 1.. {
+        let head =
+            |point: Point| Reading::new(&inputs[point as usize], &plan.rules, options).head(point);
+        let ((up, up_account), (down, down_account)) =
+            (head(Point::Upstream)?, head(Point::Downstream)?);
+        let accounts = [up_account, down_account];
+        let mut join = Join::new(plan.identity(), up.iter().chain(&down));
+        if round == MAX_ROUNDS
+            || !plan.revise_rules(
+                options,
+                &join,
+                accounts.each_ref().map(|it| it.observations),
+            )
+        {
+            plan.revise_path(options, &mut join, overlap(&accounts));
+            break;
+        }
+    }
+    Ok(plan)
+}
+
+/// For each direction's flows that a NAT changes, their form at the second point.
+fn translations(twins: &[Twin]) -> HashMap<(Direction, Flow), Flow> {
+    let changed = twins
+        .iter()
+        .filter(|twin| twin.up.flow != twin.down.flow && twin.certainty > Certainty::Guess);
+    let forms = |twin: &Twin| match twin.up.lane() {
+        Direction::Forward => ((Direction::Forward, twin.up.flow), twin.down.flow),
+        Direction::Reverse => ((Direction::Reverse, twin.down.flow), twin.up.flow),
+    };
+    changed.map(forms).collect()
+}
+
+fn conclude(
+    inputs: [Input; 2],
+    Pass {
+        accounts,
+        censuses,
+        strays,
+        uniform,
+        ..
+    }: Pass,
+    plan: &Plan,
+    options: &Options,
+    translations: HashMap<(Direction, Flow), Flow>,
+) -> anyhow::Result<Findings> {
+    if let [Some(up), Some(down)] = [0, 1].map(|point| lack_of_ip(&inputs[point], &accounts[point]))
+    {
+        bail!(
+            "nothing to compare: {}",
+            if up == down {
+                up
+            } else {
+                format!("{up}, and {down}")
+            }
+        );
+    }
+    let twins = Join::new(plan.identity(), uniform.iter()).twins;
+    let timing = Timing::new(&twins, &plan.alignment, options.max_delay);
+    let tcp_share =
+        twins.iter().filter(|twin| twin.up.is_tcp()).count() as f64 / twins.len().max(1) as f64;
+    drop((twins, uniform));
+
+    let packets = censuses
+        .each_ref()
+        .map(|census| census.packets[0] + census.packets[1]);
+    let strays = strays.ok_or_else(|| anyhow!("the captures were only sampled"))?;
+    let mut settled = settle::settle(strays, censuses, &accounts, plan, options, tcp_share)
+        .context(TEMPORARY_FILE)?;
+    let clock = timing.as_ref().map(|timing| timing.clock);
+    let delays = timing.as_ref().map_or([None; 2], Timing::delays);
+    timing
+        .into_iter()
+        .for_each(|timing| timing.spread_over(&mut settled.timeline));
+    let translation =
+        translations
+            .iter()
+            .min()
+            .map(|(&(direction, first), &second)| match direction {
+                Direction::Forward => (first, second),
+                Direction::Reverse => (second, first),
+            });
+    let case = Case {
+        inputs: &inputs,
+        accounts: &accounts,
+        packets,
+        options,
+        plan,
+        settled: &settled,
+        clock,
+        translation,
+    };
+    let (detected, warnings) = (case.detected(), case.warnings());
+    Ok(Findings {
+        captures: [0, 1].map(|point| CaptureSummary {
+            name: inputs[point].name().to_owned(),
+            frames: accounts[point].observations.frames,
+            skipped: accounts[point].observations.skipped,
+            span: accounts[point].span,
+        }),
+        directions: settled.directions,
+        delays,
+        clock,
+        unconfirmed: settled.unconfirmed,
+        timeline: settled.timeline,
+        detected,
+        warnings,
+        lossy_flows: settled.lists.flow_count,
+        lists: settled.lists,
+        translations,
+        inputs,
+    })
 }

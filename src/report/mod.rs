@@ -1,1 +1,18 @@
-//! The findings of a replay, written out for people and programs.
+//! Results for people and for programs, one file for each format.
+
+mod events;
+mod html;
+mod json;
+mod lost;
+mod text;
+mod words;
+
+pub use events::{Format, summary_lines, verdict_line};
+pub use html::write_html;
+pub use json::write_json;
+pub use lost::write_lost;
+pub use text::write_text;
+pub use words::printable;
+
+/// The version of the JSON report and event lines. Fields are only ever added.
+const SCHEMA: u32 = 1;

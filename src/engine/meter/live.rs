@@ -37,7 +37,7 @@ impl Lanes {
         let meter = &mut self.meters[lane];
         // A late packet joins the open window, whose end must not come before its start.
         sighting.time = sighting.time.max(meter.summary.start);
-        meter.add(sighting, direction, &mut self.closed);
+        meter.add(&mut sighting, direction, &mut self.closed);
     }
 }
 

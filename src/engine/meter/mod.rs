@@ -78,26 +78,20 @@ impl Meter {
         }
     }
 
-    /// Counts a sighting that travels in `direction`; a window that ends before it goes to `closed`.
+    /// Counts a sighting that travels in `direction`, and gives it its key and place. A window that
+    /// ends before it goes to `closed`.
     #[inline]
-    pub fn add(&mut self, mut sighting: Sighting, direction: Direction, closed: &mut Vec<Window>) {
+    pub fn add(&mut self, sighting: &mut Sighting, direction: Direction, closed: &mut Vec<Window>) {
         sighting.set_place(self.point, self.summary.lane);
         if sighting.follows() {
-            sighting.key = element::entry(
-                &self.layout.identity,
-                &Sighting {
-                    offset: 0,
-                    ..sighting
-                },
-            )
-            .key();
+            sighting.key = element::key_of(&self.layout.identity, sighting);
         } else {
-            let entry = element::entry(&self.layout.identity, &sighting);
+            let entry = element::entry(&self.layout.identity, sighting);
             sighting.key = entry.key();
-            if let Some(ending) = self.ending_before(&sighting) {
+            if let Some(ending) = self.ending_before(sighting) {
                 closed.push(self.close(sighting.time, ending));
             }
-            self.summary.totals = self.summary.totals.plus(Totals::of(&sighting));
+            self.summary.totals = self.summary.totals.plus(Totals::of(sighting));
             self.enter(entry);
         }
         let summary = &mut self.summary;
@@ -107,7 +101,7 @@ impl Meter {
         summary.oddities.fragments |= sighting.is(Sighting::FRAGMENT);
         summary.oddities.offloaded |= sighting.is(Sighting::OFFLOADED);
         if let Some(journal) = &mut self.journal {
-            journal.push(sighting);
+            journal.push(*sighting);
         }
     }
 
@@ -123,6 +117,7 @@ impl Meter {
             return Some(Ending::Marker(Marker {
                 key: sighting.key,
                 src: sighting.flow.src,
+                dst: sighting.flow.dst,
                 ttl: sighting.ttl,
             }));
         }

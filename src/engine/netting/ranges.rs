@@ -72,9 +72,9 @@ impl Range {
     pub fn is_head(&self) -> bool {
         self.start
             == if self.in_stream == 1 {
-                self.sighting.seq.into()
+                u64::from(self.sighting.seq)
             } else {
-                self.sighting.offset.into()
+                u64::from(self.sighting.offset)
             }
     }
 

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use foldhash::HashMap;
 
+use super::exempt::Exemptions;
 use super::feed::{Feed, Held};
 use super::fetch::OutOfReach;
 use super::group::Group;
@@ -25,6 +26,7 @@ const MAX_GROUPS: usize = 1 << 14;
 /// What all lanes share.
 pub(super) struct Context<'a> {
     pub settings: &'a Settings,
+    pub exemptions: &'a Exemptions,
     pub max_delay: Nanos,
     /// How far the two points' times may be off against each other.
     pub skew: Nanos,
@@ -202,7 +204,7 @@ impl Lane {
             0
         };
         let delays = std::mem::take(&mut self.timing.unreported);
-        let mut settlement = Settlement::new(self.direction, context.settings, &self.timing);
+        let mut settlement = Settlement::new(self.direction, context, &self.timing);
         settlement.moved = arrived as i64 - postponed as i64;
         settlement.settle(
             &group,

@@ -4,6 +4,7 @@
 //! packets, [`fetch`] lists their difference, the [`ledger`] lets listed packets wait for their
 //! opposites, and [`settle`] calls the rest lost, unexpected or unconfirmed.
 
+mod exempt;
 mod feed;
 mod fetch;
 mod group;
@@ -15,10 +16,12 @@ mod rewriting;
 mod settle;
 mod timing;
 
+use self::exempt::Exemptions;
 use self::feed::Feed;
 use self::lane::{Context, Lane};
 use super::window::{Blindness, Summary};
 use super::{Doubt, Event, Incomparable, Notice, Point, Settings, Source};
+use crate::packet::Address;
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 /// How long a point that has never answered is taken to keep its windows.
@@ -42,6 +45,7 @@ pub struct Reconciler {
     max_delay: Nanos,
     feeds: [Feed; 2],
     lanes: Vec<Lane>,
+    exemptions: Exemptions,
     rewritten_until: Time,
     warned: Vec<Notice>,
     events: Vec<Event>,
@@ -59,10 +63,21 @@ impl Reconciler {
                 .iter()
                 .map(|&direction| Lane::new(direction, settings))
                 .collect(),
+            exemptions: Exemptions::default(),
             rewritten_until: Time::MIN,
             warned: Vec::new(),
             events: Vec::new(),
         }
+    }
+
+    /// Names the TCP ports of probe links, whose packets are left out.
+    pub fn set_link_ports(&mut self, ports: &[u16]) {
+        self.exemptions.link_ports = ports.to_vec();
+    }
+
+    /// Names the addresses of the host that holds both points. Its own traffic is not loss.
+    pub fn set_own_addresses(&mut self, addresses: Vec<Address>) {
+        self.exemptions.own = addresses.into_iter().collect();
     }
 
     /// Polls both points (upstream first), and settles what is due. Call it a few times a second.
@@ -85,6 +100,7 @@ impl Reconciler {
             for index in 0..self.lanes.len() {
                 let context = Context {
                     settings: &self.settings,
+                    exemptions: &self.exemptions,
                     max_delay: self.max_delay,
                     skew: self.skew(),
                     rewritten_until: self.rewritten_until,
@@ -170,6 +186,7 @@ impl Reconciler {
                 time,
                 self.max_delay + skew,
                 skew,
+                &mut self.exemptions,
             ) {
                 self.warn(notice);
             }
@@ -180,6 +197,7 @@ impl Reconciler {
         loop {
             let mut context = Context {
                 settings: &self.settings,
+                exemptions: &self.exemptions,
                 max_delay: self.max_delay,
                 skew: self.skew(),
                 rewritten_until: self.rewritten_until,

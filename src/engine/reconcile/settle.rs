@@ -2,7 +2,9 @@
 
 use foldhash::HashMap;
 
+use super::exempt::Exemptions;
 use super::group::Group;
+use super::lane::Context;
 use super::ledger::{Ledger, Leftover};
 use super::pool::Pool;
 use super::timing::Timing;
@@ -22,10 +24,11 @@ pub(super) struct Surroundings {
 pub(super) struct Settlement<'a> {
     lane: Direction,
     settings: &'a Settings,
+    exemptions: &'a Exemptions,
     timing: &'a Timing,
     tallies: [Tally; 2],
     /// By direction: unconfirmed packets that their first point saw, and packets that the lane's
-    /// first point saw although it is their second.
+    /// first point saw but that do not count as sent there.
     unconfirmed_sent: [u64; 2],
     only_at_first: [u64; 2],
     flows: HashMap<(Direction, Flow), FlowLoss>,
@@ -36,10 +39,11 @@ pub(super) struct Settlement<'a> {
 }
 
 impl<'a> Settlement<'a> {
-    pub fn new(lane: Direction, settings: &'a Settings, timing: &'a Timing) -> Settlement<'a> {
+    pub fn new(lane: Direction, context: &Context<'a>, timing: &'a Timing) -> Settlement<'a> {
         Settlement {
             lane,
-            settings,
+            settings: context.settings,
+            exemptions: context.exemptions,
             timing,
             tallies: Default::default(),
             unconfirmed_sent: [0; 2],
@@ -95,6 +99,10 @@ impl<'a> Settlement<'a> {
         let side = self.side(sighting);
         let direction = self.timing.direction(side, sighting.flow.src);
         let was_sent = sighting.point() == direction.first_point();
+        if self.exemptions.is_link_traffic(sighting) {
+            self.only_at_first[direction as usize] += u64::from(side == 0);
+            return;
+        }
         let is_nameless = sighting.is(Sighting::UNNAMED);
         let has_no_direction = is_nameless
             && self.settings.mixes_directions()
@@ -104,6 +112,10 @@ impl<'a> Settlement<'a> {
             && sighting.is(Sighting::ORPHAN)
             && (sighting.is_tcp() || self.settings.ignore_ip_id);
         let doubt = doubt
+            .or(self
+                .exemptions
+                .is_local(sighting)
+                .then_some(Doubt::NeverCrosses))
             .or(has_no_direction.then_some(Doubt::Overflow))
             .or(is_debris.then_some(Doubt::Boundaries));
         self.only_at_first[direction as usize] += u64::from(side == 0 && !was_sent);

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use foldhash::{HashMap, HashSet};
 
+use super::exempt::Exemptions;
 use crate::engine::window::Marker;
 use crate::engine::{Direction, Nets, Notice};
 use crate::packet::Address;
@@ -63,6 +64,7 @@ impl Timing {
         time: Time,
         reach: Nanos,
         skew: Nanos,
+        exemptions: &mut Exemptions,
     ) -> Option<Notice> {
         let near = |side: usize, reach: Nanos| {
             let same = move |&&(other, when): &&(Marker, Time)| {
@@ -77,6 +79,11 @@ impl Timing {
             self.recent[side].pop_front();
         }
         self.recent[side].push_back((marker, time));
+        twin.iter().for_each(|(other, _)| {
+            [other, &marker]
+                .into_iter()
+                .for_each(|it| exemptions.note_crossing(it))
+        });
         let twin = twin.filter(|_| !repeats)?;
         let [(sent, left), (received, arrived)] = if side == 0 {
             [(marker, time), twin]

@@ -1,0 +1,175 @@
+//! Turns what the user named into files that can be read any number of times.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow, bail};
+
+use super::Reader;
+use super::fault::Fault;
+use super::stream::{Kind, MAGIC};
+use crate::time::Time;
+
+/// One file of a capture.
+#[derive(Clone)]
+pub(super) struct Part {
+    pub path: PathBuf,
+    /// A pipe's contents, in a temporary file.
+    spool: Option<Arc<File>>,
+    pub len: u64,
+}
+
+impl Part {
+    fn new(path: &Path) -> anyhow::Result<Part> {
+        let spool = if path == Path::new("-") {
+            spool(io::stdin().lock())?
+        } else {
+            let file = File::open(path)?;
+            let metadata = file.metadata()?;
+            if metadata.is_file() {
+                return Ok(Part {
+                    path: path.to_owned(),
+                    spool: None,
+                    len: metadata.len(),
+                });
+            }
+            spool(file)?
+        };
+        Ok(Part {
+            path: path.to_owned(),
+            len: spool.metadata()?.len(),
+            spool: Some(Arc::new(spool)),
+        })
+    }
+
+    /// Files are opened one at a time, since a set may hold more than a process can have open.
+    pub fn open(&self) -> io::Result<Arc<File>> {
+        self.spool
+            .clone()
+            .map_or_else(|| File::open(&self.path).map(Arc::new), Ok)
+    }
+}
+
+fn spool(mut pipe: impl Read) -> anyhow::Result<File> {
+    let mut start = Vec::new();
+    pipe.by_ref()
+        .take(4 * MAGIC as u64)
+        .read_to_end(&mut start)?;
+    Kind::of(&start)?;
+    let mut copy = || {
+        let mut file = tempfile::tempfile()?;
+        io::copy(&mut start.chain(&mut pipe), &mut file).map(|_| file)
+    };
+    copy().context("cannot copy the pipe to a temporary file (TMPDIR sets the folder)")
+}
+
+/// One point's capture, which can be read any number of times.
+#[derive(Clone)]
+pub struct Input {
+    name: String,
+    pub(super) parts: Vec<Part>,
+    pub(super) interface: Option<String>,
+}
+
+impl Input {
+    /// Opens a file, a pipe or `-`; or a rotated set, given as a folder, a pattern or a list with
+    /// commas. A pipe is read to its end.
+    pub fn open(path: &Path) -> anyhow::Result<Input> {
+        let name = path.display().to_string();
+        let part = |path: &PathBuf| Part::new(path).with_context(|| path.display().to_string());
+        let parts = members(path)
+            .context(name.clone())?
+            .iter()
+            .map(part)
+            .collect::<Result<_, _>>()?;
+        let mut input = Input {
+            name,
+            parts,
+            interface: None,
+        };
+        if input.parts.len() > 1 {
+            input.put_in_order()?;
+        }
+        Ok(input)
+    }
+
+    /// The same capture, narrowed to one pcapng interface by number or name.
+    pub fn on_interface(self, interface: Option<&str>) -> Input {
+        Input {
+            name: interface.map_or_else(
+                || self.name.clone(),
+                |it| format!("{} (interface {it})", self.name),
+            ),
+            interface: interface.map(str::to_owned),
+            parts: self.parts,
+        }
+    }
+
+    /// What the user called it.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its size on disk.
+    pub fn size(&self) -> u64 {
+        self.parts.iter().map(|part| part.len).sum()
+    }
+
+    /// The files that it consists of.
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.parts.iter().map(|part| part.path.as_path())
+    }
+
+    /// By first packet: `cap10` sorts before `cap2`, and a ring buffer wraps around.
+    fn put_in_order(&mut self) -> anyhow::Result<()> {
+        let mut timed = Vec::new();
+        // A capture that is stopped just as it rotates leaves an empty file.
+        for part in self.parts.drain(..).filter(|part| part.len > 0) {
+            let alone = Input {
+                name: String::new(),
+                parts: vec![part.clone()],
+                interface: None,
+            };
+            let (mut reader, mut first) = (Reader::new(&alone), None);
+            while first.is_none()
+                && reader.read_batch(|frame| _ = first.get_or_insert(frame.time))?
+            {}
+            timed.push((first.unwrap_or(Time::MAX), part));
+        }
+        if timed.is_empty() {
+            bail!("{}: {}", self.name, Fault::Empty);
+        }
+        timed.sort_by_key(|(time, _)| *time);
+        self.parts = timed.into_iter().map(|(_, part)| part).collect();
+        Ok(())
+    }
+}
+
+fn members(path: &Path) -> anyhow::Result<Vec<PathBuf>> {
+    let text = path.to_str().filter(|_| !path.exists()).unwrap_or_default();
+    let mut members: Vec<PathBuf> = if path.is_dir() {
+        let entries = fs::read_dir(path)?.collect::<io::Result<Vec<_>>>()?;
+        let visible = entries
+            .iter()
+            .filter(|it| !it.file_name().as_encoded_bytes().starts_with(b"."));
+        visible
+            .map(fs::DirEntry::path)
+            .filter(|path| path.is_file())
+            .collect()
+    } else if text.contains(',') {
+        let each = text.split(',').map(|it| members(Path::new(it)));
+        each.collect::<anyhow::Result<Vec<_>>>()?.concat()
+    } else if text.contains(['*', '?', '[']) {
+        glob::glob(text)?.collect::<Result<_, _>>()?
+    } else {
+        vec![path.to_owned()]
+    };
+    members.sort();
+    members.dedup();
+    if members.is_empty() {
+        return Err(anyhow!("no such files"));
+    }
+    Ok(members)
+}

@@ -1,0 +1,185 @@
+//! `tapdiff replay`.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::bail;
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::groups::{ConfigFile, Measure, Output};
+use super::output_file::OutputFile;
+use super::{Ending, print, values};
+use crate::engine::Point;
+use crate::export::{Server, play, write_openmetrics};
+use crate::replay::{Findings, Options, Source, compare};
+use crate::report::{printable, write_html, write_json, write_lost, write_text};
+
+/// Smaller captures are done before a bar could be read.
+const LONG_CAPTURES: u64 = 64 << 20;
+
+pub(super) const EXAMPLES: &str = "Examples:
+  tapdiff replay inside.pcap outside.pcap
+  tapdiff replay a.pcap.gz b.pcapng --html report.html --write-lost lost.pcapng
+  tapdiff replay 'site-a/*.pcap' site-b/ --filter 'host 192.0.2.7' --json
+  tapdiff replay both.pcapng both.pcapng --upstream-interface eth0 --downstream-interface eth1";
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The capture from the upstream point: a file, a pipe or -, or a rotated set as a folder, a
+    /// quoted pattern or a list with commas
+    upstream: PathBuf,
+    /// The capture from the downstream point
+    downstream: PathBuf,
+    /// Both captures cover the same time and traffic, so what one lacks is lost or unexpected
+    #[arg(long)]
+    strict: bool,
+    /// Take only this interface of a pcapng file as the upstream point, by name or number
+    #[arg(long, value_name = "IFACE")]
+    upstream_interface: Option<String>,
+    /// The same for the downstream point
+    #[arg(long, value_name = "IFACE")]
+    downstream_interface: Option<String>,
+    #[command(flatten)]
+    config: ConfigFile,
+    #[command(flatten)]
+    measure: Measure,
+    #[command(flatten)]
+    output: Output,
+    /// With --listen, play at this multiple of the capture's pace
+    #[arg(long, value_name = "FACTOR", default_value = "1", value_parser = values::speed, requires = "listen")]
+    speed: f64,
+    /// List each lost packet
+    #[arg(long)]
+    packets: bool,
+    /// Save the lost packets as pcapng, for Wireshark
+    #[arg(long, value_name = "FILE")]
+    write_lost: Option<PathBuf>,
+    /// Save a self-contained report with plots
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Save the time series, for promtool's backfill
+    #[arg(long, value_name = "FILE")]
+    openmetrics: Option<PathBuf>,
+    /// Exit with status 1 if any packet was lost
+    #[arg(long)]
+    fail_on_loss: bool,
+}
+
+pub(super) fn run(args: Args) -> anyhow::Result<Ending> {
+    // The file's output table is for the live commands.
+    let measure = args.measure.or(args.config.load()?.measure);
+    let server = args
+        .output
+        .listen
+        .map(|address| Server::bind(address.0))
+        .transpose()?;
+    let [lost, html, series] = [args.write_lost, args.html, args.openmetrics]
+        .map(|it| it.as_deref().map(OutputFile::prepare).transpose());
+    let files = [lost?, html?, series?];
+    refuse_to_overwrite(
+        &files,
+        [args.upstream.as_path(), &args.downstream].into_iter(),
+    )?;
+    let options = Options {
+        settings: measure.settings(),
+        max_delay: measure.max_delay(),
+        strict: args.strict,
+        dedup: measure.dedup,
+        filter: measure.filter,
+        mtu: measure.mtu.map(|it| it.0),
+        keep_packets: args.packets || server.is_some() || files[0].is_some() || files[2].is_some(),
+    };
+    let sources = [
+        Source {
+            path: args.upstream,
+            interface: args.upstream_interface,
+        },
+        Source {
+            path: args.downstream,
+            interface: args.downstream_interface,
+        },
+    ];
+    let findings = compare_with_progress(&sources, &options)?;
+    refuse_to_overwrite(
+        &files,
+        Point::BOTH
+            .into_iter()
+            .flat_map(|point| findings.input(point).paths()),
+    )?;
+    for warning in &findings.warnings {
+        _ = writeln!(io::stderr(), "warning: {}", printable(&warning.message));
+    }
+
+    let (segment, max_flows) = (args.output.segment(), args.output.options().max_flows);
+    let [lost, html, series] = files;
+    lost.map_or(Ok(()), |file| file.write(|out| write_lost(&findings, out)))?;
+    html.map_or(Ok(()), |file| {
+        file.write(|out| Ok(write_html(&findings, options.max_delay, out)?))
+    })?;
+    series.map_or(Ok(()), |file| {
+        file.write(|out| Ok(write_openmetrics(&findings, &segment, max_flows, out)?))
+    })?;
+    let write = if args.output.json {
+        write_json
+    } else {
+        write_text
+    };
+    let report = || print(|out| write(&findings, args.packets, out));
+    match server {
+        Some(server) => {
+            _ = writeln!(
+                io::stderr(),
+                "metrics on http://{}/metrics until Ctrl-C",
+                server.local_addr()
+            );
+            play(&findings, server, &segment, max_flows, args.speed, report)?;
+        }
+        None => report()?,
+    }
+    Ok(if args.fail_on_loss && findings.lossy_flows > 0 {
+        Ending::Loss
+    } else {
+        Ending::Finished
+    })
+}
+
+fn refuse_to_overwrite<'a>(
+    files: &[Option<OutputFile>],
+    inputs: impl Iterator<Item = &'a Path>,
+) -> anyhow::Result<()> {
+    let files: Vec<_> = files.iter().flatten().collect();
+    for input in inputs {
+        let input = if input == Path::new("-") {
+            Path::new("/dev/stdin")
+        } else {
+            input
+        };
+        if let Some(file) = files.iter().find(|file| file.is(input)) {
+            bail!(
+                "will not overwrite {}: it is an input",
+                file.path().display()
+            );
+        }
+    }
+    match files
+        .iter()
+        .enumerate()
+        .find(|(index, file)| files[..*index].iter().any(|it| it.is(file.path())))
+    {
+        Some((_, file)) => bail!("{} is named for two outputs", file.path().display()),
+        None => Ok(()),
+    }
+}
+
+fn compare_with_progress(sources: &[Source; 2], options: &Options) -> anyhow::Result<Findings> {
+    let style = ProgressStyle::with_template("{wide_bar} {bytes} of {total_bytes}, {eta} left")?;
+    let mut bar = None;
+    let findings = compare(sources, options, &mut |read, size| {
+        if size >= LONG_CAPTURES {
+            bar.get_or_insert_with(|| ProgressBar::new(size).with_style(style.clone()))
+                .set_position(read);
+        }
+    });
+    bar.inspect(ProgressBar::finish_and_clear);
+    findings
+}

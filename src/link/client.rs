@@ -1,0 +1,81 @@
+//! A collector's connection to one probe.
+
+use std::io::{self, ErrorKind};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::Duration;
+
+use super::channel::{Channel, LinkError, Role};
+use super::message::{Body, Request, Response};
+use super::{Key, Ports, Terms};
+use crate::engine::{Answer, MAX_QUERY_BYTES, Query, max_answer_bytes};
+
+const CONNECT: Duration = Duration::from_secs(2);
+const ANSWER: Duration = Duration::from_secs(4);
+
+/// An open connection. After an error it is of no more use.
+pub struct Client {
+    channel: Channel,
+    terms: Terms,
+    ports_told: usize,
+}
+
+impl Client {
+    /// Connects to `address`, a host and port. Each end tells the other of its link `ports`.
+    pub fn connect(address: &str, key: &Key, ports: &mut Ports) -> Result<Client, LinkError> {
+        let mut stream = Err(io::Error::new(
+            ErrorKind::NotFound,
+            "the host has no address",
+        ));
+        for address in address.to_socket_addrs()?.take(4) {
+            stream = stream.or_else(|_| TcpStream::connect_timeout(&address, CONNECT));
+        }
+        let channel = Channel::open(stream?, Role::Collector, key, ANSWER)?;
+        let mut client = Client {
+            channel,
+            terms: Terms::default(),
+            ports_told: 0,
+        };
+        match client.exchange(None, ports, MAX_QUERY_BYTES)? {
+            Body::Terms(terms) if terms.is_sane() => Ok(Client { terms, ..client }),
+            _ => Err(LinkError::BadMessage),
+        }
+    }
+
+    /// How the probe measures.
+    pub fn terms(&self) -> &Terms {
+        &self.terms
+    }
+
+    /// Asks, and waits a bounded time for the answer.
+    pub fn ask(&mut self, query: &Query, ports: &mut Ports) -> Result<Answer, LinkError> {
+        match self.exchange(
+            Some(query.clone()),
+            ports,
+            max_answer_bytes(self.terms.settings.capacity),
+        )? {
+            Body::Answer(answer) => Ok(answer),
+            Body::Terms(_) => Err(LinkError::BadMessage),
+        }
+    }
+
+    /// The bytes that passed either way since the last call, without TCP and IP headers.
+    pub fn take_bytes(&mut self) -> u64 {
+        self.channel.take_bytes()
+    }
+
+    fn exchange(
+        &mut self,
+        query: Option<Query>,
+        ports: &mut Ports,
+        longest: usize,
+    ) -> Result<Body, LinkError> {
+        self.channel.wait_at_most(ANSWER);
+        self.channel.send(&Request {
+            ports: ports.news(&mut self.ports_told),
+            query,
+        })?;
+        let response: Response = self.channel.receive(longest)?;
+        ports.extend(response.ports.as_slice());
+        Ok(response.body)
+    }
+}

@@ -1,0 +1,162 @@
+//! What travels in the encrypted channel, encoded with postcard.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::engine::{Answer, Query, Settings};
+use crate::time::Span;
+
+/// The probe ports that one host keeps track of.
+const MAX_PORTS: usize = 1024;
+
+/// How a probe measures. Both probes of a segment must have the same terms.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Terms {
+    /// What its tables depend on.
+    pub settings: Settings,
+    /// Its BPF expression.
+    pub filter: Option<String>,
+}
+
+impl Terms {
+    /// Each setting's flag, and its value in words.
+    fn listed(&self) -> [(&'static str, String); 9] {
+        let Settings {
+            interval,
+            capacity,
+            upstream_nets,
+            nat,
+            ignore_tcp_seq,
+            ignore_ip_id,
+            decoder,
+            seed: _,
+        } = &self.settings;
+        let switch = |is_on: bool| if is_on { "on" } else { "off" }.to_owned();
+        [
+            ("--interval", Span(*interval).to_string()),
+            ("--capacity", capacity.to_string()),
+            ("--upstream-net", format!("{upstream_nets:?}")),
+            ("--nat", switch(*nat)),
+            ("--ignore-tcp-seq", switch(*ignore_tcp_seq)),
+            ("--ignore-ip-id", switch(*ignore_ip_id)),
+            ("--decap", switch(decoder.decap)),
+            ("--multicast", switch(decoder.multicast)),
+            (
+                "--filter",
+                format!("{:?}", self.filter.as_deref().unwrap_or_default()),
+            ),
+        ]
+    }
+
+    /// The settings that differ: each flag, with its value here and in `other`.
+    pub fn differences(&self, other: &Terms) -> Vec<(&'static str, String, String)> {
+        let pairs = self.listed().into_iter().zip(other.listed());
+        pairs
+            .filter(|(own, other)| own != other)
+            .map(|((flag, own), (_, other))| (flag, own, other))
+            .collect()
+    }
+
+    /// Whether the flags allow these. A faulty probe must not make a collector run out of memory.
+    pub(super) fn is_sane(&self) -> bool {
+        (1..=1 << 20).contains(&self.settings.capacity)
+            && (1_000_000..=3_600_000_000_000).contains(&self.settings.interval)
+    }
+}
+
+/// The TCP ports of probe links. Every probe must skip the same, so each host passes on what it
+/// learns.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ports(Vec<u16>);
+
+impl Ports {
+    /// Adds ports, as far as there is room.
+    pub fn extend(&mut self, ports: &[u16]) {
+        for port in ports {
+            if let (Err(place), true) = (self.0.binary_search(port), self.0.len() < MAX_PORTS) {
+                self.0.insert(place, *port);
+            }
+        }
+    }
+
+    /// The ports.
+    pub fn as_slice(&self) -> &[u16] {
+        &self.0
+    }
+
+    /// All of them, if the peer has not been told of them all; `told` is how many it has.
+    pub(super) fn news(&self, told: &mut usize) -> Ports {
+        let is_news = std::mem::replace(told, self.0.len()) != self.0.len();
+        if is_news {
+            self.clone()
+        } else {
+            Ports::default()
+        }
+    }
+}
+
+/// From the collector. The first has no query, and is answered with the probe's terms.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Request {
+    pub ports: Ports,
+    pub query: Option<Query>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Response {
+    pub ports: Ports,
+    pub body: Body,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Body {
+    Terms(Terms),
+    Answer(Answer),
+}
+
+/// `None` unless `bytes` are exactly one message.
+pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    let (message, rest) = postcard::take_from_bytes(bytes).ok()?;
+    rest.is_empty().then_some(message)
+}
+
+/// Reads `bytes` as a request and as a response, and acts on them. For the fuzzer.
+#[cfg(any(test, feature = "internals"))]
+pub fn handle_any(bytes: &[u8], history: &crate::engine::History) {
+    use crate::engine::{Clocks, Reconciler, Reply, Source};
+    use crate::time::{SECOND, Time};
+
+    struct Stuck(Answer, Time);
+    impl Source for Stuck {
+        fn ask(&mut self, _: &Query) -> Option<Reply> {
+            Some(Reply {
+                answer: self.0.clone(),
+                asked: self.1,
+                answered: self.1,
+            })
+        }
+    }
+    if let Some(Request {
+        query: Some(query), ..
+    }) = decode(bytes)
+    {
+        history.answer(&query, Time(0));
+    }
+    match decode::<Response>(bytes).map(|response| response.body) {
+        Some(Body::Terms(terms)) => _ = terms.differences(&Terms::default()),
+        Some(Body::Answer(Answer::Rows(rows))) => _ = rows.list(0, None),
+        Some(Body::Answer(answer)) => {
+            let mut reconciler =
+                Reconciler::new(&Settings::default(), SECOND, Clocks::Separate, Time(0));
+            let now = Time(5 * SECOND);
+            reconciler.finish(
+                now,
+                [
+                    &mut Stuck(answer.clone(), now),
+                    &mut Stuck(answer, now + SECOND),
+                ],
+            );
+        }
+        None => {}
+    }
+}

@@ -1,0 +1,258 @@
+//! Says what a comparison detected, and what limits it.
+
+use super::plan::{Evidence, Plan};
+use super::reading::Account;
+use super::settle::Settled;
+use super::{Clock, DelayBasis, Options};
+use crate::capture::Input;
+use crate::engine::{Direction, Doubt, Incomparable, Notice, Point};
+use crate::packet::{Flow, Skip};
+use crate::time::Span;
+
+/// What there is to speak of. Arrays of two are by point.
+pub(super) struct Case<'a> {
+    pub inputs: &'a [Input; 2],
+    pub accounts: &'a [Account; 2],
+    /// Monitored packets.
+    pub packets: [u64; 2],
+    pub options: &'a Options,
+    pub plan: &'a Plan,
+    pub settled: &'a Settled,
+    pub clock: Option<Clock>,
+    /// A flow in its two forms.
+    pub translation: Option<(Flow, Flow)>,
+}
+
+/// Why a capture has no IP packets, if it has none.
+pub(super) fn lack_of_ip(input: &Input, account: &Account) -> Option<String> {
+    let seen = &account.observations;
+    let unreadable =
+        [Skip::NonIp, Skip::UnsupportedLink].map(|reason| seen.skipped[reason as usize]);
+    let cause = match unreadable {
+        _ if seen.frames == 0 => "holds no packets",
+        [0, all] if all == seen.frames => {
+            "holds no IP packets, only frames of an unsupported link type"
+        }
+        [some, rest] if some + rest == seen.frames => "holds no IP packets",
+        _ => return None,
+    };
+    let truncated = if account.warnings.is_empty() {
+        ""
+    } else {
+        " (it is truncated)"
+    };
+    Some(format!("{} {cause}{truncated}", input.name()))
+}
+
+impl Case<'_> {
+    pub fn detected(&self) -> Vec<Notice> {
+        let (identity, rules) = (self.plan.identity(), &self.plan.rules);
+        let mut notices = Vec::new();
+        let mut say = |code, message: String| notices.push(Notice::new(code, message));
+        let direction = match self.plan.evidence {
+            Evidence::Given => None,
+            Evidence::Ttl => Some("directions inferred from the TTL"),
+            Evidence::Timing => Some("directions inferred from the timestamps"),
+            Evidence::None => Some(
+                "no sign of direction, so all traffic counts as forward (--upstream-net sets it)",
+            ),
+        };
+        direction.inspect(|it| say("direction", (*it).to_owned()));
+        self.clock.inspect(|clock| say("clock", describe(clock)));
+        if let Some((up, down)) = self.translation {
+            say(
+                "nat",
+                format!("NAT between the points: {up} is {down} downstream"),
+            );
+        }
+        if identity.by_range {
+            let mtu = rules.mtu;
+            say(
+                "offload",
+                format!(
+                    "segmentation offload (TSO, GSO or GRO): TCP is counted in wire segments at MTU {mtu}"
+                ),
+            );
+        }
+        if self.accounts.iter().any(|it| it.observations.fragments > 0) {
+            say(
+                "fragments",
+                "IP fragments: a packet is lost if any of its bytes is".to_owned(),
+            );
+        }
+        if rules.depth != u32::MAX {
+            say(
+                "snaplen",
+                format!(
+                    "short snaplen: packets are compared on their first {} bytes",
+                    rules.depth
+                ),
+            );
+        }
+        for (point, account) in Point::BOTH.into_iter().zip(self.accounts) {
+            if let copies @ 1.. = account.observations.skipped[Skip::MirrorCopy as usize] {
+                say(
+                    "dedup",
+                    format!("{copies} mirror copies removed {}", point.name()),
+                );
+            }
+        }
+        notices
+    }
+
+    pub fn warnings(&self) -> Vec<Notice> {
+        let mut notices = Vec::new();
+        (0..2).for_each(|point| self.warn_of_capture(point, &mut notices));
+        self.warn_of_path(&mut notices);
+        // One file may be both captures.
+        let mut distinct: Vec<Notice> = Vec::new();
+        for notice in notices {
+            if !distinct.contains(&notice) {
+                distinct.push(notice);
+            }
+        }
+        distinct
+    }
+
+    fn warn_of_capture(&self, point: usize, notices: &mut Vec<Notice>) {
+        let (account, name) = (&self.accounts[point], self.inputs[point].name());
+        let seen = &account.observations;
+        notices.extend(account.warnings.iter().cloned());
+        let mut say = |code, message: String| notices.push(Notice::new(code, message));
+        if let Some(lack) = lack_of_ip(&self.inputs[point], account) {
+            say("no_packets", lack);
+        } else if self.packets[point] == 0 {
+            let reasons = Skip::ALL
+                .into_iter()
+                .filter(|&reason| seen.skipped[reason as usize] > 0);
+            let reasons: Vec<_> = reasons.map(Skip::name).collect();
+            say(
+                "no_packets",
+                format!(
+                    "{name} holds no packets to monitor: all were skipped ({})",
+                    reasons.join(", ")
+                ),
+            );
+        }
+        if let frames @ 1.. = seen.skipped[Skip::UnsupportedLink as usize] {
+            say(
+                "unsupported_link",
+                format!("{name}: {frames} frames of an unsupported link type were skipped"),
+            );
+        }
+        if let frames @ 1.. = seen.skipped[Skip::Malformed as usize] {
+            say(
+                "malformed",
+                format!(
+                    "{name}: {frames} frames were skipped as malformed or cut off before their addresses; if the other \
+                 capture holds them whole, they show as lost or unexpected"
+                ),
+            );
+        }
+        if let drops @ 1.. = account.reported_drops {
+            say(
+                "capture_drops",
+                format!(
+                    "{name} says that its capture dropped {drops} packets, which cannot be told from loss"
+                ),
+            );
+        }
+        if seen.sees_mirror_copies {
+            say(
+                "mirror_copies",
+                format!(
+                    "{name} holds packets twice, as from a mirror port or `-i any`; add --dedup"
+                ),
+            );
+        }
+    }
+
+    fn warn_of_path(&self, notices: &mut Vec<Notice>) {
+        let Settled {
+            directions,
+            unconfirmed,
+            ..
+        } = self.settled;
+        let (identity, asked) = (self.plan.identity(), &self.options.settings);
+        if unconfirmed.iter().any(|it| it.doubt == Doubt::Boundaries) {
+            notices.push(Incomparable::notice());
+        }
+        let mut say = |code, message: &str| notices.push(Notice::new(code, message));
+        if identity.ignore_tcp_seq && !asked.ignore_tcp_seq {
+            say(
+                "tcp_seq_rewritten",
+                "a firewall randomises TCP sequence numbers, so packets were matched without \
+                them, as with --ignore-tcp-seq",
+            );
+        }
+        if identity.ignore_ip_id && !asked.ignore_ip_id {
+            say(
+                "ip_id_rewritten",
+                "something rewrites IP IDs, so packets were matched without them, as with \
+                --ignore-ip-id",
+            );
+        }
+        const CAUSES: &str = "a tunnel at one point (--decap), a NAT (--nat), a firewall that randomises TCP \
+            sequence numbers (--ignore-tcp-seq) or IP IDs (--ignore-ip-id), or a proxy that ends the connections";
+        if directions.iter().all(|it| it.received == 0) && !self.packets.contains(&0) {
+            say(
+                "nothing_shared",
+                &format!(
+                    "the captures share no packets. They may be of different times or paths, all may be lost, or there \
+                 is {CAUSES}"
+                ),
+            );
+        } else if self.settled.is_rewritten {
+            say(
+                "rewritten",
+                &format!(
+                    "nearly every packet is both lost and unexpected. The delay may exceed --max-delay, or there is {CAUSES}"
+                ),
+            );
+        } else {
+            for (direction, tally) in Direction::BOTH.into_iter().zip(directions) {
+                if tally.unexpected >= 20 && tally.unexpected * 20 >= tally.received {
+                    say(
+                        "many_unexpected",
+                        &format!(
+                            "many {} packets are unexpected: the {} capture may have missed them, they may be later \
+                         than --max-delay, or they travel the other way (--upstream-net)",
+                            direction.name(),
+                            direction.first_point().name()
+                        ),
+                    );
+                }
+            }
+        }
+        if self.settled.has_coarse_hosts && !self.options.strict {
+            say(
+                "many_hosts",
+                "there are too many hosts to follow one by one, so a host that never crosses both \
+                points counts as crossing if its network does",
+            );
+        }
+    }
+}
+
+fn describe(clock: &Clock) -> String {
+    if clock.basis == DelayBasis::SameClock {
+        return "the timestamps fit clocks that agree".to_owned();
+    }
+    let side = if clock.offset < 0 { "behind" } else { "ahead" };
+    let mut text = format!(
+        "the downstream clock is {} {side}",
+        Span(clock.offset.saturating_abs())
+    );
+    text += &match clock.uncertainty {
+        Some(uncertainty) => format!(" (± {})", Span(uncertainty)),
+        None => " (delay included)".to_owned(),
+    };
+    if clock.drift_ppm != 0.0 {
+        text += &format!(", drifting by {:+.0} ppm", clock.drift_ppm);
+    }
+    match clock.steps {
+        0 => text,
+        1 => text + ", and a clock stepped once",
+        steps => text + &format!(", and a clock stepped {steps} times"),
+    }
+}

@@ -1,0 +1,247 @@
+//! Pairs one direction's windows at their common markers, and subtracts them.
+//!
+//! Nothing here decides a result. What does not pair or cancel joins the residue, which is settled
+//! exactly; pairing only keeps the residue as small as the loss.
+
+use std::collections::VecDeque;
+use std::io;
+
+use foldhash::HashMap;
+
+use super::open_keys::OpenKeys;
+use super::residue::Residue;
+use crate::engine::{Direction, Window, differing_keys};
+use crate::packet::Sighting;
+use crate::replay::Options;
+use crate::replay::plan::Plan;
+use crate::time::{Nanos, Time};
+
+/// One direction's unpaired windows. Arrays of two are by point.
+pub(super) struct Lane<'a> {
+    plan: &'a Plan,
+    options: &'a Options,
+    queues: [VecDeque<Window>; 2],
+    pub bytes: [usize; 2],
+    /// Downstream minus upstream time at the latest pair.
+    diff: Nanos,
+    pub has_paired: bool,
+    /// Windows that came since the last search for a new `diff`.
+    arrivals: usize,
+    open: OpenKeys,
+    /// The latest window that joined the residue whole.
+    given_up: [Option<Window>; 2],
+}
+
+impl<'a> Lane<'a> {
+    pub fn new(direction: Direction, plan: &'a Plan, options: &'a Options) -> Lane<'a> {
+        Lane {
+            plan,
+            options,
+            queues: Default::default(),
+            bytes: [0; 2],
+            diff: plan.alignment.first_diff(direction),
+            has_paired: false,
+            arrivals: 0,
+            open: OpenKeys::default(),
+            given_up: [None, None],
+        }
+    }
+
+    pub fn push(&mut self, point: usize, window: Window, residue: &mut Residue) -> io::Result<()> {
+        self.bytes[point] += weight(&window);
+        self.queues[point].push_back(window);
+        self.arrivals += 1;
+        match self.partner(point, self.queues[point].len() - 1) {
+            Some(counts) => self.pair(counts, residue),
+            None => Ok(()),
+        }
+    }
+
+    /// The windows up to this one and up to the other point's with the same marker, if it is near.
+    fn partner(&self, point: usize, index: usize) -> Option<[usize; 2]> {
+        let summary = &self.queues[point][index].summary;
+        let key = summary.marker()?.key;
+        let time = self.upstream_time(point, summary.end);
+        // Less than the least distance between two markers of one key.
+        let near = self.options.max_delay / 32;
+        let other = self.queues[1 - point]
+            .iter()
+            .position(|Window { summary, .. }| {
+                summary.marker().is_some_and(|marker| marker.key == key)
+                    && (self.upstream_time(1 - point, summary.end) - time).abs() <= near
+            })?;
+        Some(if point == 0 {
+            [index + 1, other + 1]
+        } else {
+            [other + 1, index + 1]
+        })
+    }
+
+    fn upstream_time(&self, point: usize, time: Time) -> Time {
+        if point == 0 { time } else { time - self.diff }
+    }
+
+    fn pair(&mut self, counts: [usize; 2], residue: &mut Residue) -> io::Result<()> {
+        let [up, down] = [0, 1].map(|point| self.queues[point][counts[point] - 1].summary.end);
+        self.diff = down - up;
+        self.has_paired = true;
+        self.subtract(counts, residue)
+    }
+
+    /// After a clock step or a jump in delay: pairs at the markers that each queue has once.
+    /// False if there are too few of them to trust.
+    pub fn pair_at_any_distance(&mut self, residue: &mut Residue) -> io::Result<bool> {
+        // The search is as long as the queues, so it waits until much of them is new.
+        if self.arrivals * 4 <= self.queues[0].len().min(self.queues[1].len()) {
+            return Ok(false);
+        }
+        self.arrivals = 0;
+        let mut places = HashMap::<u64, [Vec<Time>; 2]>::default();
+        for (point, queue) in self.queues.iter().enumerate() {
+            for Window { summary, .. } in queue {
+                summary.marker().inspect(|marker| {
+                    places.entry(marker.key).or_default()[point].push(summary.end)
+                });
+            }
+        }
+        let once = places
+            .values()
+            .filter(|[up, down]| up.len() == 1 && down.len() == 1);
+        let mut twins: Vec<_> = once.map(|[up, down]| (up[0], down[0] - up[0])).collect();
+        twins.sort_unstable();
+        let agree = |two: &&[(Time, Nanos)]| {
+            two[0].1.abs_diff(two[1].1) <= self.options.max_delay as u64 / 4
+        };
+        let Some(two) = twins.windows(2).find(agree) else {
+            return Ok(false);
+        };
+        self.diff = two[0].1;
+        while let Some(counts) = (0..self.queues[0].len()).find_map(|index| self.partner(0, index))
+        {
+            self.pair(counts, residue)?;
+        }
+        self.arrivals = self.queues[0].len();
+        Ok(true)
+    }
+
+    /// Subtracts whatever is left at the captures' end.
+    pub fn finish(&mut self, residue: &mut Residue) -> io::Result<()> {
+        while self.pair_at_any_distance(residue)? {}
+        self.subtract(self.queues.each_ref().map(VecDeque::len), residue)
+    }
+
+    /// When a point's oldest window begins, on the upstream clock.
+    pub fn oldest(&self, point: usize) -> Option<Time> {
+        let summary = &self.queues[point].front()?.summary;
+        Some(summary.seen.map_or(Time::MIN, |(earliest, _)| {
+            self.upstream_time(point, earliest)
+        }))
+    }
+
+    /// Moves all of a point's oldest window to the residue.
+    pub fn give_up(&mut self, point: usize, residue: &mut Residue) -> io::Result<()> {
+        let Some(window) = self.take(point, 1).pop() else {
+            return Ok(());
+        };
+        for sighting in window.sightings() {
+            residue.push(sighting, self.upstream_time(point, sighting.time))?;
+        }
+        self.given_up[point] = Some(Window {
+            sketch: None,
+            ..window
+        });
+        Ok(())
+    }
+
+    fn take(&mut self, point: usize, count: usize) -> Vec<Window> {
+        let windows: Vec<_> = self.queues[point].drain(..count).collect();
+        self.bytes[point] -= windows.iter().map(weight).sum::<usize>();
+        windows
+    }
+
+    /// Gives up old windows until any two packets of the rest could be one passage.
+    fn trim(&mut self, mut counts: [usize; 2], residue: &mut Residue) -> io::Result<[usize; 2]> {
+        let allowed = self.options.max_delay - self.lateness(counts);
+        let seen = |point: usize| {
+            let times = self.queues[point]
+                .range(..counts[point])
+                .map(|window| window.summary.seen);
+            times
+                .enumerate()
+                .filter_map(move |(index, seen)| Some((index, seen?)))
+        };
+        let latest = (0..2).flat_map(|point| seen(point).map(move |(_, seen)| (point, seen.1)));
+        let latest = latest
+            .map(|(point, time)| self.upstream_time(point, time))
+            .max()
+            .unwrap_or_default();
+        let too_old = [0, 1].map(|point| {
+            let mut old = seen(point)
+                .filter(|(_, seen)| latest - self.upstream_time(point, seen.0) > allowed);
+            old.next_back().map_or(0, |(index, _)| index + 1)
+        });
+        for point in 0..2 {
+            counts[point] -= too_old[point];
+            (0..too_old[point]).try_for_each(|_| self.give_up(point, residue))?;
+        }
+        Ok(counts)
+    }
+
+    /// How late the path is running, if the plan says that it matters.
+    fn lateness(&self, counts: [usize; 2]) -> Nanos {
+        let last = |point: usize| {
+            self.queues[point]
+                .range(..counts[point])
+                .flat_map(Window::sightings)
+                .next_back()
+        };
+        match (last(0), last(1)) {
+            (Some(up), Some(down)) if self.plan.expects_lateness => self.plan.alignment.lateness(
+                up,
+                &Sighting {
+                    time: up.time + self.diff,
+                    ..*down
+                },
+            ),
+            _ => 0,
+        }
+    }
+
+    fn subtract(&mut self, counts: [usize; 2], residue: &mut Residue) -> io::Result<()> {
+        let counts = self.trim(counts, residue)?;
+        let [mut up, mut down] = [0, 1].map(|point| self.take(point, counts[point]));
+        let listed = differing_keys(
+            self.plan.identity(),
+            self.options.settings.capacity,
+            [&mut up, &mut down],
+        );
+        let given_up = std::mem::take(&mut self.given_up);
+        self.open.carry(
+            given_up
+                .iter()
+                .flatten()
+                .flat_map(Window::sightings)
+                .map(|it| it.key),
+        );
+        let now = up.first().map_or(Time::MIN, |window| window.summary.start);
+        if !self.open.begin_group(&listed, now, self.options.max_delay) {
+            return Ok(());
+        }
+        for (point, windows) in [up, down].iter().enumerate() {
+            for window in windows {
+                window.sightings().try_for_each(|sighting| {
+                    match self.open.holds(sighting.key) {
+                        true => residue.push(sighting, self.upstream_time(point, sighting.time)),
+                        false => Ok(()),
+                    }
+                })?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A small window counts for more than its bytes, which bounds the searches through a queue.
+fn weight(window: &Window) -> usize {
+    window.bytes().max(8 << 10)
+}

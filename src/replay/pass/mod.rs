@@ -1,0 +1,121 @@
+//! One reading of both captures: a thread for each fills tables, and this one subtracts them.
+
+mod lane;
+mod open_keys;
+mod residue;
+mod scan;
+
+use std::{io, thread};
+
+use anyhow::{Context, anyhow};
+use crossbeam_channel::Receiver;
+
+use self::lane::Lane;
+use self::residue::Residue;
+pub(super) use self::residue::Stray;
+pub(super) use self::scan::Census;
+use self::scan::{Batch, scan};
+use super::plan::Plan;
+use super::reading::Account;
+use super::sample::{Sampled, Sampler};
+use super::sorter::Sorted;
+use super::{Options, TEMPORARY_FILE};
+use crate::capture::Input;
+use crate::engine::{Direction, Point};
+
+/// The unpaired windows of one point.
+const QUEUE_BYTES: usize = 6 << 20;
+const BATCHES_IN_FLIGHT: usize = 2;
+/// With this much residue and not one pair, the plan is wrong and is not worth the disk.
+const HOPELESS: u64 = 1 << 19;
+
+/// What a pass found. Arrays of two are by point.
+pub(super) struct Pass {
+    pub accounts: [Account; 2],
+    pub censuses: [Census; 2],
+    /// `None` if the pass gave up and only sampled.
+    pub strays: Option<Sorted<Stray>>,
+    /// A fair sample of all packets.
+    pub uniform: Vec<Sampled>,
+    /// Samples of the residue, and of each source's first packets.
+    pub unusual: Vec<Sampled>,
+}
+
+/// `progress` hears the bytes read.
+pub(super) fn run(
+    inputs: &[Input; 2],
+    plan: &Plan,
+    options: &Options,
+    may_give_up: bool,
+    progress: &mut dyn FnMut(u64),
+) -> anyhow::Result<Pass> {
+    let (residue, [up, down]) = thread::scope(|scope| {
+        let [(up, up_thread), (down, down_thread)] = Point::BOTH.map(|point| {
+            let (sender, receiver) = crossbeam_channel::bounded(BATCHES_IN_FLIGHT);
+            (
+                receiver,
+                scope.spawn(move || scan(&inputs[point as usize], point, plan, options, sender)),
+            )
+        });
+        let residue = subtract([up, down], plan, options, may_give_up, progress);
+        let joined = [up_thread, down_thread]
+            .map(|it| it.join().map_err(|_| anyhow!("a reading thread failed"))?);
+        (residue, joined)
+    });
+    let (up, down) = (up?, down?);
+    let (strays, mut unusual) = residue.and_then(Residue::finish).context(TEMPORARY_FILE)?;
+    unusual.extend(up.firsts.into_iter().chain(down.firsts));
+    Ok(Pass {
+        accounts: [up.account, down.account],
+        censuses: [up.census, down.census],
+        strays,
+        uniform: Sampler::common([up.sampler, down.sampler]),
+        unusual,
+    })
+}
+
+/// Reads ahead at both points until windows pair. Only when neither has room is the oldest given up.
+fn subtract(
+    batches: [Receiver<Batch>; 2],
+    plan: &Plan,
+    options: &Options,
+    may_give_up: bool,
+    progress: &mut dyn FnMut(u64),
+) -> io::Result<Residue> {
+    let mut lanes = Direction::BOTH.map(|direction| Lane::new(direction, plan, options));
+    let mut residue = Residue::new();
+    let (mut has_ended, mut positions) = ([false; 2], [0; 2]);
+    while has_ended != [true; 2] {
+        let queued = |&point: &usize| lanes[0].bytes[point] + lanes[1].bytes[point];
+        let readable = (0..2).filter(|point| !has_ended[*point] && queued(point) < QUEUE_BYTES);
+        if let Some(point) = readable.min_by_key(queued) {
+            // A thread that fails sends no last batch, and its error ends the pass.
+            let Ok(batch) = batches[point].recv() else {
+                return Ok(residue);
+            };
+            has_ended[point] = batch.is_last;
+            positions[point] = batch.position;
+            progress(positions[0] + positions[1]);
+            for window in batch.windows {
+                lanes[window.summary.lane as usize].push(point, window, &mut residue)?;
+            }
+        } else if !(lanes[0].pair_at_any_distance(&mut residue)?
+            | lanes[1].pair_at_any_distance(&mut residue)?)
+        {
+            let heads = [(0, 0), (0, 1), (1, 0), (1, 1)].into_iter();
+            let timed =
+                heads.filter_map(|(lane, point)| Some((lanes[lane].oldest(point)?, lane, point)));
+            if let Some((_, lane, point)) = timed.min() {
+                lanes[lane].give_up(point, &mut residue)?;
+            }
+            if may_give_up && residue.count > HOPELESS && !lanes.iter().any(|lane| lane.has_paired)
+            {
+                residue.keep_only_samples();
+            }
+        }
+    }
+    lanes
+        .iter_mut()
+        .try_for_each(|lane| lane.finish(&mut residue))?;
+    Ok(residue)
+}

@@ -1,0 +1,87 @@
+//! The keys whose sightings go to the residue.
+//!
+//! Those that a pair of windows listed, of course. But in a steady stream of identical packets, one
+//! that is in flight at a cut cancels against the next, and that one against the next, so that its
+//! opposite would be listed only when the stream ends. A listed key therefore stays open for as long
+//! as it keeps coming.
+
+use foldhash::HashMap;
+
+use crate::time::{Nanos, Time};
+
+const FILTER_WORDS: usize = 1 << 11;
+/// Keys that stay open; beyond this, the one-in-a-million chain goes unnoticed.
+const MAX_LASTING: usize = 1 << 16;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    /// Listed in this group.
+    Listed,
+    /// Listed in the one before.
+    Carried,
+    /// Seen again since, lastly in the group of this time.
+    Repeating(Time),
+}
+
+#[derive(Default)]
+pub(super) struct OpenKeys {
+    keys: HashMap<u64, State>,
+    /// One bit for each key, since most sightings have none of them.
+    filter: Vec<u64>,
+    now: Time,
+}
+
+impl OpenKeys {
+    /// Opens keys as though the latest group had listed them.
+    pub fn carry(&mut self, keys: impl Iterator<Item = u64>) {
+        keys.for_each(|key| _ = self.keys.entry(key).or_insert(State::Listed));
+    }
+
+    /// Moves on to the next group; false if no key is open in it.
+    pub fn begin_group(&mut self, listed: &[u64], now: Time, patience: Nanos) -> bool {
+        self.now = now;
+        let mut lasting = 0;
+        let older = |(key, state)| match state {
+            State::Listed => Some((key, State::Carried)),
+            State::Repeating(last) if (now - last).abs() <= patience && lasting < MAX_LASTING => {
+                lasting += 1;
+                Some((key, state))
+            }
+            _ => None,
+        };
+        let kept: Vec<_> = self.keys.drain().filter_map(older).collect();
+        self.keys.shrink_to(2 * (kept.len() + listed.len()));
+        self.keys.extend(kept);
+        self.carry(listed.iter().copied());
+        if self.keys.is_empty() {
+            return false;
+        }
+        self.filter.clear();
+        self.filter.resize(FILTER_WORDS, 0);
+        for &key in self.keys.keys() {
+            self.filter[word(key)] |= 1 << (key % 64);
+        }
+        true
+    }
+
+    /// Whether a sighting of this group goes to the residue.
+    #[inline(always)]
+    pub fn holds(&mut self, key: u64) -> bool {
+        self.filter[word(key)] >> (key % 64) & 1 == 1 && self.meet(key)
+    }
+
+    fn meet(&mut self, key: u64) -> bool {
+        let Some(state) = self.keys.get_mut(&key) else {
+            return false;
+        };
+        if *state != State::Listed {
+            *state = State::Repeating(self.now);
+        }
+        true
+    }
+}
+
+#[inline(always)]
+fn word(key: u64) -> usize {
+    (key / 64) as usize % FILTER_WORDS
+}

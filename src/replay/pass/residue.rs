@@ -1,0 +1,93 @@
+//! The sightings that subtraction did not cancel.
+
+use std::io;
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::packet::{Sighting, hash};
+use crate::replay::sample::{Sampled, Sampler};
+use crate::replay::sorter::{Record, Sorted, Sorter};
+use crate::time::Time;
+
+/// What a hash map of 2^12 slots holds.
+const SAMPLE: usize = 3500;
+
+/// A sighting, and about when the upstream point would have seen it.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(in crate::replay) struct Stray {
+    pub sighting: Sighting,
+    pub when: Time,
+}
+
+impl Record for Stray {
+    type Order = (u64, Time);
+    fn order(&self) -> (u64, Time) {
+        (self.sighting.key, self.when)
+    }
+}
+
+pub(super) struct Residue {
+    /// `None` once the pass only samples.
+    strays: Option<Sorter<Stray>>,
+    pub count: u64,
+    /// By rank and point.
+    samplers: [[Sampler; 2]; 2],
+}
+
+impl Residue {
+    pub fn new() -> Residue {
+        Residue {
+            strays: Some(Sorter::default()),
+            count: 0,
+            samplers: [(); 2].map(|()| [(); 2].map(|()| Sampler::new(SAMPLE))),
+        }
+    }
+
+    #[inline]
+    pub fn push(&mut self, sighting: &Sighting, when: Time) -> io::Result<()> {
+        self.count += 1;
+        for (samplers, rank) in self.samplers.iter_mut().zip(ranks(sighting)) {
+            let sampler = &mut samplers[sighting.point() as usize];
+            if sampler.wants(rank) && !sighting.follows() {
+                sampler.add(rank, *sighting);
+            }
+        }
+        self.strays.as_mut().map_or(Ok(()), |strays| {
+            strays.push(Stray {
+                sighting: *sighting,
+                when,
+            })
+        })
+    }
+
+    pub fn keep_only_samples(&mut self) {
+        self.strays = None;
+    }
+
+    pub fn finish(self) -> io::Result<(Option<Sorted<Stray>>, Vec<Sampled>)> {
+        let sample = self
+            .samplers
+            .into_iter()
+            .flat_map(Sampler::common)
+            .collect();
+        Ok((self.strays.map(Sorter::finish).transpose()?, sample))
+    }
+}
+
+/// Whatever rewrites or recuts a packet leaves one of these alone, so both its forms are sampled.
+#[inline]
+fn ranks(sighting: &Sighting) -> [u64; 2] {
+    let by_place = match sighting.is_tcp() {
+        true => hash(1, sighting.seq.into(), sighting.ack.into()),
+        false => hash(1, sighting.content, 0),
+    };
+    [
+        by_place,
+        hash(
+            sighting.content,
+            sighting.id.into(),
+            sighting.datagram_len().into(),
+        ),
+    ]
+}

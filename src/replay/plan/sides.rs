@@ -1,0 +1,113 @@
+//! Which way a packet travels, from the sides that its addresses are on.
+
+use crate::engine::{Direction, Nets};
+use crate::packet::{Address, Flow};
+
+/// Neighbouring addresses whose packets all travel one way.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::replay) struct Run {
+    first: u128,
+    last: u128,
+    direction: Direction,
+}
+
+/// One point's rule.
+#[derive(Clone, Debug)]
+pub(in crate::replay) enum Sides {
+    /// By `--upstream-net`; with none, all forward.
+    Given(Nets),
+    /// In order of address, and not empty.
+    Learned(Vec<Run>),
+}
+
+impl Sides {
+    /// From the directions that some packets are known to have taken.
+    pub fn learn<'a>(packets: impl Iterator<Item = (&'a Flow, Direction)>) -> Sides {
+        // A trace that was sent one way as a whole has every host on both sides; sources decide.
+        const SOURCE: i64 = 1 << 24;
+        let votes = |(flow, direction): (&Flow, Direction)| {
+            [
+                (flow.src.bits(), direction.sign() * SOURCE),
+                (flow.dst.bits(), -direction.sign()),
+            ]
+        };
+        let mut votes: Vec<_> = packets.flat_map(votes).collect();
+        if let Some(&(_, only)) = votes.first()
+            && votes.iter().step_by(2).all(|vote| vote.1 == only)
+            && is_two_way(&votes)
+        {
+            return Sides::all(Direction::of_sign(only));
+        }
+        votes.sort_unstable();
+        let mut runs: Vec<Run> = Vec::new();
+        for same in votes.chunk_by(|a, b| a.0 == b.0) {
+            let address = same[0].0;
+            let direction = Direction::of_sign(same.iter().map(|vote| vote.1).sum());
+            match runs.last_mut() {
+                Some(run) if run.direction == direction => run.last = address,
+                _ => runs.push(Run {
+                    first: address,
+                    last: address,
+                    direction,
+                }),
+            }
+        }
+        if runs.is_empty() {
+            Sides::all(Direction::Forward)
+        } else {
+            Sides::Learned(runs)
+        }
+    }
+
+    pub fn all(direction: Direction) -> Sides {
+        Sides::Learned(vec![Run {
+            first: 0,
+            last: u128::MAX,
+            direction,
+        }])
+    }
+
+    #[inline(always)]
+    pub fn direction(&self, flow: &Flow) -> Direction {
+        match self {
+            Sides::Given(nets) => nets.direction(flow.src),
+            Sides::Learned(runs) => match locate(runs, flow.src) {
+                Ok(direction) => direction,
+                Err(after) => guess(runs, flow, after),
+            },
+        }
+    }
+}
+
+/// Whether any source is also a destination; `votes` alternate between the two.
+fn is_two_way(votes: &[(u128, i64)]) -> bool {
+    let sources: foldhash::HashSet<u128> = votes.iter().step_by(2).map(|vote| vote.0).collect();
+    votes
+        .iter()
+        .skip(1)
+        .step_by(2)
+        .any(|vote| sources.contains(&vote.0))
+}
+
+/// The direction of the run that holds `address`, or the index of the run after it.
+#[inline(always)]
+fn locate(runs: &[Run], address: Address) -> Result<Direction, usize> {
+    let index = runs.partition_point(|run| run.last < address.bits());
+    let run = runs.get(index).filter(|run| run.first <= address.bits());
+    run.map(|run| run.direction).ok_or(index)
+}
+
+/// A new source is opposite its destination, or else beside the address most like it.
+#[inline(never)]
+fn guess(runs: &[Run], flow: &Flow, after: usize) -> Direction {
+    locate(runs, flow.dst)
+        .map(Direction::opposite)
+        .unwrap_or_else(|_| {
+            let distance =
+                |run: &&Run| (run.first ^ flow.src.bits()).min(run.last ^ flow.src.bits());
+            let beside = runs[after.saturating_sub(1)..].iter().take(2);
+            beside
+                .min_by_key(distance)
+                .map_or(Direction::Forward, |run| run.direction)
+        })
+}

@@ -1,0 +1,155 @@
+//! Nets the residue's equal packets: those that crossed a cut, and identical ones.
+
+use std::io;
+
+use foldhash::HashMap;
+
+use crate::engine::{Direction, Point};
+use crate::packet::Sighting;
+use crate::replay::pass::Stray;
+use crate::replay::plan::Alignment;
+use crate::replay::sorter::Sorted;
+use crate::time::Time;
+
+/// Identical packets that are matched at once. Of more, the newest wait for the next round.
+const MAX_GROUP: usize = 1 << 15;
+
+/// Gives `left` every sighting that has no timely equal at the other point.
+pub(super) fn net(
+    strays: &Sorted<Stray>,
+    alignment: &Alignment,
+    left: &mut impl FnMut(Sighting) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut group: Vec<Sighting> = Vec::new();
+    for stray in strays.iter() {
+        let sighting = stray?.sighting;
+        if group.first().is_some_and(|first| first.key != sighting.key) {
+            net_group(&mut group, alignment, false);
+            group.drain(..).try_for_each(&mut *left)?;
+        } else if group.len() >= MAX_GROUP && !sighting.follows() {
+            net_group(&mut group, alignment, true);
+            let waiting = group.len().min(MAX_GROUP / 2);
+            group
+                .drain(..group.len() - waiting)
+                .try_for_each(&mut *left)?;
+        }
+        group.push(sighting);
+    }
+    net_group(&mut group, alignment, false);
+    group.into_iter().try_for_each(left)
+}
+
+/// Removes the pairs from a group of one key. `goes_on` says that more of it will come.
+#[inline]
+fn net_group(group: &mut Vec<Sighting>, alignment: &Alignment, goes_on: bool) {
+    if group.iter().all(|it| it.point() == group[0].point()) {
+        return;
+    }
+    let mut is_matched = vec![false; group.len()];
+    // Behind a NAT an echo equals its request, so each lane has its own turn first.
+    for lane in [Some(Direction::Forward), Some(Direction::Reverse), None] {
+        let sides = Point::BOTH.map(|point| {
+            let is_candidate = |&index: &usize| {
+                let it = &group[index];
+                !is_matched[index]
+                    && !it.follows()
+                    && it.point() == point
+                    && lane.is_none_or(|lane| it.lane() == lane)
+            };
+            let candidates = (0..group.len()).filter(is_candidate);
+            let mut timed: Vec<_> = candidates
+                .map(|index| (alignment.upstream_time(&group[index]), index))
+                .collect();
+            timed.sort_unstable();
+            timed
+        });
+        let is_timely = |up: usize, down: usize| alignment.is_timely(&group[up], &group[down]);
+        let mut pairs = first_come(&sides, is_timely);
+        if !pairs.is_empty() && sides[0].len() != sides[1].len() {
+            let likelier = nearest(&sides, is_timely);
+            if likelier.len() >= pairs.len() || (goes_on && likelier.len() + 64 >= pairs.len()) {
+                pairs = likelier;
+            }
+        }
+        pairs
+            .into_iter()
+            .flatten()
+            .for_each(|index| is_matched[index] = true);
+    }
+    remove(group, &is_matched);
+}
+
+type Timed = Vec<(Time, usize)>;
+
+/// As many pairs as there can be.
+fn first_come(
+    [up, down]: &[Timed; 2],
+    is_timely: impl Fn(usize, usize) -> bool,
+) -> Vec<[usize; 2]> {
+    let (mut up, mut down) = (up.iter().peekable(), down.iter().peekable());
+    let mut pairs = Vec::new();
+    while let (Some(&&one), Some(&&other)) = (up.peek(), down.peek()) {
+        if is_timely(one.1, other.1) {
+            pairs.push([one.1, other.1]);
+            up.next();
+            down.next();
+        } else if one.0 <= other.0 {
+            up.next();
+        } else {
+            down.next();
+        }
+    }
+    pairs
+}
+
+/// Pairs each of the fewer with the nearest of the more, which tells which copies went missing.
+fn nearest(sides: &[Timed; 2], is_timely: impl Fn(usize, usize) -> bool) -> Vec<[usize; 2]> {
+    let fewer_at = usize::from(sides[1].len() < sides[0].len());
+    let (fewer, more) = (&sides[fewer_at], &sides[1 - fewer_at]);
+    let mut spare = more.len() - fewer.len();
+    let mut next = 0;
+    let mut pairs = Vec::new();
+    for &(time, index) in fewer {
+        let distance = |at: usize| (more[at].0 - time).abs();
+        while spare > 0 && (distance(next + 1) < distance(next) || more[next + 1].0 < time) {
+            (next, spare) = (next + 1, spare - 1);
+        }
+        let pair = if fewer_at == 0 {
+            [index, more[next].1]
+        } else {
+            [more[next].1, index]
+        };
+        pairs.extend(is_timely(pair[0], pair[1]).then_some(pair));
+        next += 1;
+    }
+    pairs
+}
+
+/// A datagram's later fragments go with its first, whose time they have.
+fn remove(group: &mut Vec<Sighting>, is_matched: &[bool]) {
+    let mut matched_datagrams = HashMap::<_, usize>::default();
+    for (it, _) in group
+        .iter()
+        .zip(is_matched)
+        .filter(|(it, matched)| **matched && it.is(Sighting::FRAGMENT))
+    {
+        *matched_datagrams.entry((it.point(), it.time)).or_default() += 1;
+    }
+    let mut followers = HashMap::<_, usize>::default();
+    let mut is_matched = is_matched.iter();
+    group.retain(|it| {
+        let is_matched = is_matched.next() == Some(&true);
+        if !it.follows() {
+            return !is_matched;
+        }
+        let count = followers
+            .entry((it.point(), it.time, it.offset))
+            .or_default();
+        *count += 1;
+        *count
+            > matched_datagrams
+                .get(&(it.point(), it.time))
+                .copied()
+                .unwrap_or(0)
+    });
+}

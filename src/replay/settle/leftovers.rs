@@ -1,0 +1,56 @@
+//! From the residue to the wire packets that only one point saw.
+
+use std::io;
+
+use super::equals;
+use crate::engine::{Range, RangeNetter, SegmentCounter};
+use crate::packet::Sighting;
+use crate::replay::pass::Stray;
+use crate::replay::plan::Plan;
+use crate::replay::sorter::{Record, Sorted, Sorter};
+
+impl Record for Range {
+    type Order = (u64, u64);
+    fn order(&self) -> (u64, u64) {
+        Range::order(self)
+    }
+}
+
+/// Gives `left` each such packet, with its length on the wire.
+pub(super) fn find(
+    strays: Sorted<Stray>,
+    plan: &Plan,
+    has_fragments: bool,
+    left: &mut impl FnMut(Sighting) -> io::Result<()>,
+) -> io::Result<()> {
+    let identity = plan.identity();
+    let mut ranges = Sorter::default();
+    equals::net(&strays, &plan.alignment, &mut |sighting| {
+        if has_fragments || identity.is_range(&sighting) {
+            Range::of(identity, sighting).try_for_each(|range| ranges.push(range))
+        } else {
+            left(sighting)
+        }
+    })?;
+    drop(strays);
+
+    let (mut netter, mut counter) = (RangeNetter::default(), SegmentCounter::default());
+    let mut packets = Vec::new();
+    let mut is_timely = |up: &Sighting, down: &Sighting| plan.alignment.is_timely(up, down);
+    for range in ranges.finish()?.iter().map(Some).chain([None]) {
+        let mut count = |range: Range| {
+            counter.count(&range, |ip_len| {
+                packets.push(Sighting {
+                    ip_len,
+                    ..range.sighting
+                })
+            })
+        };
+        match range.transpose()? {
+            Some(range) => netter.push(range, &mut is_timely, &mut count),
+            None => netter.finish(&mut count),
+        }
+        packets.drain(..).try_for_each(&mut *left)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,226 @@
+//! The JSON report. Its lists are streamed, since they may be longer than memory.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+
+use serde::ser::{Error, SerializeSeq};
+use serde::{Serialize, Serializer};
+use serde_json::{Value, json};
+
+use super::SCHEMA;
+use super::words::total;
+use crate::engine::{Direction, FlowLoss, Notice, Tally};
+use crate::packet::{Address, Flow, Skip};
+use crate::replay::{
+    CaptureSummary, Clock, DelayBasis, Findings, LostPacket, Timeline, Unconfirmed, UnconfirmedFlow,
+};
+use crate::time::seconds;
+
+const TIMELINE_STEPS: usize = 120;
+
+#[derive(Serialize)]
+pub(super) struct ByDirection<T> {
+    forward: T,
+    reverse: T,
+}
+
+impl<T> From<[T; 2]> for ByDirection<T> {
+    fn from([forward, reverse]: [T; 2]) -> Self {
+        ByDirection { forward, reverse }
+    }
+}
+
+#[derive(Serialize)]
+struct FlowName {
+    protocol: String,
+    src: Address,
+    src_port: Option<u16>,
+    dst: Address,
+    dst_port: Option<u16>,
+}
+
+impl From<Flow> for FlowName {
+    fn from(flow: Flow) -> FlowName {
+        let (src_port, dst_port) = flow.ports().unzip();
+        FlowName {
+            protocol: flow.protocol_name(),
+            src: flow.src,
+            src_port,
+            dst: flow.dst,
+            dst_port,
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub(super) struct LossyFlow {
+    direction: Direction,
+    #[serde(flatten)]
+    name: FlowName,
+    lost_packets: u64,
+    lost_bytes: u64,
+    exact: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    translated: Option<FlowName>,
+}
+
+impl From<FlowLoss> for LossyFlow {
+    fn from(loss: FlowLoss) -> LossyFlow {
+        LossyFlow {
+            direction: loss.direction,
+            name: loss.flow.into(),
+            lost_packets: loss.packets,
+            lost_bytes: loss.bytes,
+            exact: loss.exact,
+            translated: loss.translated.map(FlowName::from),
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Packet {
+    direction: Direction,
+    frame: u64,
+    time: f64,
+    #[serde(flatten)]
+    name: FlowName,
+    length: u32,
+}
+
+impl From<LostPacket> for Packet {
+    fn from(
+        LostPacket {
+            direction,
+            frame,
+            captured,
+            flow,
+            length,
+            ..
+        }: LostPacket,
+    ) -> Packet {
+        Packet {
+            direction,
+            frame,
+            time: seconds(captured.0),
+            name: flow.into(),
+            length,
+        }
+    }
+}
+
+/// Serialises an iterator as an array, once.
+struct Streamed<I>(RefCell<I>);
+
+impl<T: Serialize, I: Iterator<Item = io::Result<T>>> Serialize for Streamed<I> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut array = serializer.serialize_seq(None)?;
+        for item in &mut *self.0.borrow_mut() {
+            array.serialize_element(&item.map_err(S::Error::custom)?)?;
+        }
+        array.end()
+    }
+}
+
+#[derive(Serialize)]
+struct Report<'a, Flows, Packets> {
+    schema: u32,
+    directions: ByDirection<Tally>,
+    flows: Flows,
+    warnings: &'a [Notice],
+    detected: &'a [Notice],
+    unconfirmed: Vec<Value>,
+    clock: Option<Value>,
+    delay: ByDirection<Option<Value>>,
+    captures: Value,
+    timeline: Value,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    packets: Option<Packets>,
+}
+
+/// Writes the report as one JSON object.
+pub fn write_json(findings: &Findings, with_packets: bool, out: &mut impl Write) -> io::Result<()> {
+    let [upstream, downstream] = findings.captures.each_ref().map(capture);
+    let delay = findings.delays.map(|it| {
+        it.map(|it| json!({"median_seconds": seconds(it.median), "p99_seconds": seconds(it.p99)}))
+    });
+    let report = Report {
+        schema: SCHEMA,
+        directions: findings.directions.into(),
+        flows: Streamed(findings.flows().map(|it| it.map(LossyFlow::from)).into()),
+        warnings: &findings.warnings,
+        detected: &findings.detected,
+        unconfirmed: findings.unconfirmed.iter().map(unconfirmed).collect(),
+        clock: findings.clock.map(clock),
+        delay: delay.into(),
+        captures: json!({"upstream": upstream, "downstream": downstream}),
+        timeline: timeline(&findings.timeline),
+        packets: with_packets.then(|| {
+            Streamed(
+                findings
+                    .lost_packets()
+                    .map(|it| it.map(Packet::from))
+                    .into(),
+            )
+        }),
+    };
+    serde_json::to_writer(&mut *out, &report)?;
+    writeln!(out)
+}
+
+fn capture(capture: &CaptureSummary) -> Value {
+    let skipped: BTreeMap<_, _> = Skip::ALL
+        .map(Skip::name)
+        .into_iter()
+        .zip(capture.skipped)
+        .collect();
+    let (start, end) = capture
+        .span
+        .map(|(start, end)| (seconds(start.0), seconds(end.0)))
+        .unzip();
+    json!({"name": capture.name, "frames": capture.frames, "start": start, "end": end, "skipped": skipped})
+}
+
+fn unconfirmed(reason: &Unconfirmed) -> Value {
+    let flow = |it: &UnconfirmedFlow| {
+        let mut flow = json!(FlowName::from(it.flow));
+        flow["direction"] = json!(it.direction);
+        flow["seen_at"] = json!(it.seen_at);
+        flow["packets"] = json!(it.packets);
+        flow
+    };
+    json!({
+        "reason": reason.doubt.name(),
+        "message": reason.doubt.explanation(),
+        "packets": reason.packets,
+        "flows": reason.flows.iter().map(flow).collect::<Vec<_>>(),
+    })
+}
+
+fn clock(clock: Clock) -> Value {
+    json!({
+        "offset_seconds": seconds(clock.offset),
+        "uncertainty_seconds": clock.uncertainty.map(seconds),
+        "drift_ppm": clock.drift_ppm,
+        "steps": clock.steps,
+        "delay_basis": match clock.basis {
+            DelayBasis::SameClock => "same_clock",
+            DelayBasis::Symmetric => "symmetric",
+            DelayBasis::AboveFastest => "above_fastest",
+        },
+    })
+}
+
+fn timeline(timeline: &Timeline) -> Value {
+    let per_step = timeline.buckets.len().div_ceil(TIMELINE_STEPS).max(1);
+    let [forward, reverse] = [0, 1].map(|direction| {
+        let steps = timeline
+            .buckets
+            .chunks(per_step)
+            .map(|it| total(it, direction));
+        let (sent, lost): (Vec<_>, Vec<_>) = steps.map(|it| (it.sent, it.lost)).unzip();
+        json!({"sent": sent, "lost": lost})
+    });
+    let step = seconds(timeline.step) * per_step as f64;
+    json!({"start": seconds(timeline.start.0), "step_seconds": step, "forward": forward, "reverse": reverse})
+}

@@ -1,0 +1,162 @@
+//! The report for a terminal.
+
+use std::io::{self, Write};
+
+use super::words::{Count, delay_caveat, flow_name, printable, total, verdict};
+use crate::engine::Direction;
+use crate::packet::Skip;
+use crate::replay::Findings;
+use crate::time::Span;
+
+const WORST_FLOWS: usize = 10;
+const UNCONFIRMED_FLOWS: usize = 5;
+const TIMELINE_WIDTH: usize = 60;
+const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+
+/// Writes the verdict, then the details. Warnings are for the caller to show.
+pub fn write_text(findings: &Findings, with_packets: bool, out: &mut impl Write) -> io::Result<()> {
+    for (direction, tally) in Direction::BOTH.into_iter().zip(&findings.directions) {
+        writeln!(out, "{}: {}", direction.name(), verdict(tally))?;
+    }
+    if findings.lossy_flows > 0 {
+        flows(findings, out)?;
+        timeline(findings, out)?;
+    }
+    for reason in &findings.unconfirmed {
+        writeln!(
+            out,
+            "\n{} unconfirmed: {}",
+            Count(reason.packets),
+            reason.doubt.explanation()
+        )?;
+        for it in reason.flows.iter().take(UNCONFIRMED_FLOWS) {
+            writeln!(
+                out,
+                "{:>10}  {}, seen only {}",
+                Count(it.packets),
+                it.flow,
+                it.seen_at.name()
+            )?;
+        }
+    }
+    writeln!(out)?;
+    context(findings, out)?;
+    if with_packets && findings.lossy_flows > 0 {
+        writeln!(
+            out,
+            "\nLost packets\n{:>10}  {:<27}  direction  length  flow",
+            "frame", "time"
+        )?;
+        for packet in findings.lost_packets() {
+            let it = packet?;
+            writeln!(
+                out,
+                "{:>10}  {}  {:<9}  {:>6}  {}",
+                it.frame,
+                it.captured,
+                it.direction.name(),
+                it.length,
+                it.flow
+            )?;
+        }
+    }
+    Ok(())
+}
+
+fn flows(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
+    writeln!(
+        out,
+        "\nWorst flows\n{:>10}  {:>12}  direction  flow",
+        "lost", "bytes"
+    )?;
+    for loss in findings.flows().take(WORST_FLOWS) {
+        let it = loss?;
+        writeln!(
+            out,
+            "{:>10}  {:>12}  {:<9}  {}",
+            Count(it.packets),
+            Count(it.bytes),
+            it.direction.name(),
+            flow_name(&it)
+        )?;
+    }
+    match findings.lossy_flows.saturating_sub(WORST_FLOWS as u64) {
+        0 => Ok(()),
+        more => writeln!(out, "  and {} more; --json lists them all", Count(more)),
+    }
+}
+
+fn timeline(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
+    let timeline = &findings.timeline;
+    let per_column = timeline.buckets.len().div_ceil(TIMELINE_WIDTH).max(1);
+    let step = Span(timeline.step.saturating_mul(per_column as i64));
+    writeln!(
+        out,
+        "\nLoss over time, from {} in steps of {step}",
+        timeline.start
+    )?;
+    for (index, direction) in Direction::BOTH.into_iter().enumerate() {
+        let lost: Vec<u64> = timeline
+            .buckets
+            .chunks(per_column)
+            .map(|it| total(it, index).lost)
+            .collect();
+        let Some(&most @ 1..) = lost.iter().max() else {
+            continue;
+        };
+        let bar = |&lost: &u64| {
+            if lost == 0 {
+                '·'
+            } else {
+                BARS[(lost * 8).div_ceil(most) as usize - 1]
+            }
+        };
+        writeln!(
+            out,
+            "  {}  {}  peak {}",
+            direction.name(),
+            lost.iter().map(bar).collect::<String>(),
+            Count(most)
+        )?;
+    }
+    Ok(())
+}
+
+fn context(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
+    let timed = Direction::BOTH
+        .into_iter()
+        .zip(findings.delays)
+        .filter_map(|(it, delay)| Some((it.name(), delay?)));
+    let delays: Vec<_> = timed
+        .map(|(name, it)| format!("{name} median {}, p99 {}", Span(it.median), Span(it.p99)))
+        .collect();
+    if let Some(clock) = findings.clock {
+        writeln!(
+            out,
+            "Delay: {} ({})",
+            delays.join("; "),
+            delay_caveat(clock.basis)
+        )?;
+    }
+    for notice in &findings.detected {
+        writeln!(out, "Detected: {}", notice.message)?;
+    }
+    for capture in &findings.captures {
+        let reasons = Skip::ALL
+            .into_iter()
+            .zip(capture.skipped)
+            .filter(|(_, frames)| *frames > 0);
+        let reasons: Vec<_> = reasons
+            .map(|(reason, frames)| format!("{} {}", Count(frames), reason.name()))
+            .collect();
+        if !reasons.is_empty() {
+            writeln!(
+                out,
+                "Skipped in {}: {}",
+                printable(&capture.name),
+                reasons.join(", ")
+            )?;
+        }
+    }
+    Ok(())
+}
