@@ -4,7 +4,9 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use tapdiff::internals::{Entry, Geometry, GuaranteeRows, HashedRows, Payload, Table};
+use tapdiff::internals::{Entry, Geometry, GuaranteeRows, HashedRows, Table};
+
+type Payload = [u64; 5];
 
 const SEED: u64 = 0x7A9D_1FF0;
 const BATCH: usize = 256;

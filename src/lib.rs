@@ -18,7 +18,7 @@ mod time;
 
 pub use cli::run;
 
-/// What the benchmarks and fuzz targets reach into. It may change in any release.
+/// What the tests, benchmarks and fuzz targets reach into. It may change in any release.
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {

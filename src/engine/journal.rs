@@ -32,13 +32,8 @@ impl Journal {
     }
 
     /// How many sightings it holds.
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.len
-    }
-
-    /// Whether it holds none.
-    pub fn is_empty(&self) -> bool {
-        self.len == 0
     }
 
     /// The memory that it takes.

@@ -12,8 +12,6 @@ mod netting;
 mod query;
 mod reconcile;
 mod settings;
-#[cfg(test)]
-mod simulation;
 mod sketch;
 mod verdict;
 mod window;
@@ -26,7 +24,7 @@ pub use nets::Nets;
 pub use netting::{Incomparable, Range, RangeNetter, SegmentCounter};
 pub use query::{Answer, MAX_QUERY_BYTES, Query, Reply, Source, max_answer_bytes};
 pub use reconcile::{Clocks, Reconciler};
-pub use settings::{DEFAULT_CAPACITY, PointSettings, Settings};
+pub use settings::{PointSettings, Settings};
 pub use verdict::{
     CaptureStatus, Direction, Doubt, Event, FlowLoss, Notice, Outcome, Point, Tally, Verdict,
 };

@@ -8,7 +8,7 @@ use crate::packet::{Decoder, Identity};
 use crate::time::{Nanos, SECOND};
 
 /// The default of `--capacity`.
-pub const DEFAULT_CAPACITY: usize = 4096;
+const DEFAULT_CAPACITY: usize = 4096;
 
 /// How traffic is measured. Tables made with different settings cannot be subtracted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -16,7 +16,7 @@ mod listing;
 mod wire;
 
 pub use super::{Mismatch, Sign};
-pub use entry::{Entry, Payload, TAG_BITS};
+pub use entry::{Entry, TAG_BITS};
 pub use geometry::Geometry;
 pub use guarantee::GuaranteeRows;
 pub use hashed::HashedRows;

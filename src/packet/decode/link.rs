@@ -136,6 +136,10 @@ fn ppp(frame: &[u8], mut start: usize) -> Result<(u16, usize), Skip> {
 fn loopback(frame: &[u8]) -> Result<Carried<'_>, Skip> {
     match byte(frame, 0)? | byte(frame, 3)? {
         2 | 10 | 23 | 24 | 28 | 30 => at(frame, 4, false),
+        // Some BSDs gave serial lines this link type.
+        _ if matches!(be16(frame, 0)?, 0xff03 | 0x0f00 | 0x8f00) => {
+            after(frame, ether_type::PPP, 0)
+        }
         _ => Err(Skip::NonIp),
     }
 }

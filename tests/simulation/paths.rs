@@ -1,0 +1,207 @@
+//! Every kind of path, with sound captures.
+
+use tapdiff::internals::Settings;
+
+use crate::support::oracle::Outcome;
+use crate::support::path::Path;
+use crate::support::traffic::Traffic;
+use crate::support::{MS, SECOND, random_case, seeds};
+use crate::world::World;
+
+#[test]
+fn random_paths_agree_with_an_exact_join() {
+    for seed in seeds(150) {
+        let (traffic, path) = random_case(seed);
+        let trace = path.trace(traffic);
+        let mut world = if seed % 2 == 0 {
+            World::default()
+        } else {
+            World::of_probes()
+        };
+        // Room for every packet of the longest pair of windows.
+        world.settings.capacity = 1 << 15;
+        let results = world.run(&trace);
+        results.outcome.assert_is(
+            &Outcome::of_join(&trace),
+            (seed, traffic, path, &results.doubts),
+        );
+        assert_eq!(
+            (results.sent(), &results.warnings[..]),
+            (trace.sent(), &[][..]),
+            "seed {seed}"
+        );
+    }
+}
+
+#[test]
+fn more_loss_than_the_table_holds_keeps_the_totals_exact() {
+    for seed in seeds(60) {
+        let (traffic, path) = random_case(seed);
+        let path = Path {
+            duplicates: 0.0,
+            ..path
+        };
+        let trace = path.trace(Traffic {
+            per_second: 8000,
+            packets: 30_000,
+            idle: (0.0, 0),
+            ..traffic
+        });
+        let mut world = if seed % 2 == 0 {
+            World::default()
+        } else {
+            World::of_probes()
+        };
+        world.settings.capacity = 128;
+        let (results, truth) = (world.run(&trace), Outcome::of_join(&trace));
+        let case = (seed, traffic, path, &results.doubts);
+        results.outcome.assert_blames_no_more_than(&truth, case);
+        assert_eq!(
+            (results.outcome.lost, results.sent()),
+            (truth.lost, trace.sent()),
+            "{case:?}"
+        );
+    }
+}
+
+#[test]
+fn an_outage_gives_estimates_that_are_marked_and_near() {
+    let traffic = Traffic {
+        per_second: 100_000,
+        packets: 300_000,
+        flows: 3,
+        reverse: 0.0,
+        ..Traffic::default()
+    };
+    let trace = Path {
+        loss: 1.0,
+        spared: 50_000,
+        ..Path::default()
+    }
+    .trace(traffic);
+    let (results, truth) = (World::default().run(&trace), Outcome::losing(&trace.lost));
+    assert_eq!(results.outcome.lost, truth.lost);
+    assert_eq!(
+        results.tallies[0].lost_bytes,
+        truth.flows.values().map(|it| it.1).sum::<u64>()
+    );
+    assert!(results.tallies[0].unattributed > 100_000);
+    for (flow, (packets, _)) in &truth.flows {
+        let estimate = results.estimates.flows[flow].0;
+        assert!(
+            estimate.abs_diff(*packets) < packets / 5,
+            "{flow}: {estimate} for {packets}"
+        );
+    }
+}
+
+#[test]
+fn loss_is_known_within_interval_and_max_delay_and_two_seconds() {
+    for (per_second, loss) in [(2, 0.3), (5000, 0.01), (5000, 0.6), (5000, 1.0)] {
+        let traffic = Traffic {
+            per_second,
+            packets: per_second as usize * 10,
+            ..Traffic::default()
+        };
+        let results = World::default().run(
+            &Path {
+                loss,
+                spared: 0,
+                ..Path::default()
+            }
+            .trace(traffic),
+        );
+        assert!(
+            (1..=4 * SECOND).contains(&results.slowest_news),
+            "{} at {per_second}, {loss}",
+            results.slowest_news
+        );
+    }
+}
+
+#[test]
+fn packets_in_flight_cost_no_table_space() {
+    let traffic = Traffic {
+        per_second: 100_000,
+        packets: 250_000,
+        ..Traffic::default()
+    };
+    let trace = Path {
+        loss: 0.0001,
+        delay: 200 * MS,
+        ..Path::default()
+    }
+    .trace(traffic);
+    let mut world = World::of_probes();
+    world.settings.capacity = 64;
+    let results = world.run(&trace);
+    results
+        .outcome
+        .assert_is(&Outcome::losing(&trace.lost), "20,000 in flight");
+    assert!(
+        results.delays.len() > 3
+            && results
+                .delays
+                .iter()
+                .all(|delay| delay.abs_diff(200 * MS) < 20_000_000)
+    );
+}
+
+#[test]
+fn bandwidth_follows_loss() {
+    for (per_second, loss) in [(5, 0.0), (20_000, 0.0), (20_000, 0.0005), (20_000, 0.05)] {
+        let traffic = Traffic {
+            per_second,
+            packets: per_second as usize * 20,
+            ..Traffic::default()
+        };
+        let results = World::of_probes().run(
+            &Path {
+                loss,
+                ..Path::default()
+            }
+            .trace(traffic),
+        );
+        // The run is ten seconds longer than its traffic.
+        let busy = results.bytes_per_second.map(|bytes| bytes as f64 * 1.5);
+        let allowed = if loss == 0.0 {
+            2000.0 * 1.3
+        } else {
+            16_000.0 + 200.0 * loss * per_second as f64
+        };
+        assert!(
+            busy.iter().all(|&bytes| bytes <= allowed),
+            "{busy:?} at {per_second}, {loss}"
+        );
+    }
+}
+
+#[test]
+fn traffic_that_goes_the_wrong_way_is_named() {
+    let trace = Path {
+        loss: 0.0,
+        ..Path::default()
+    }
+    .trace(Traffic {
+        flows: 1,
+        v6: 0.0,
+        packets: 60_000,
+        ..Traffic::default()
+    });
+    let results = World {
+        settings: Settings::default(),
+        ..World::default()
+    }
+    .run(&trace);
+    results
+        .outcome
+        .assert_is(&Outcome::default(), "no --upstream-net");
+    assert!(
+        results
+            .warnings
+            .iter()
+            .any(|it| it.contains("198.51.100.") && it.contains("--upstream-net")),
+        "{:?}",
+        results.warnings
+    );
+}
