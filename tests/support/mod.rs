@@ -9,6 +9,7 @@ pub mod oracle;
 pub mod packet;
 pub mod path;
 pub mod report;
+pub mod samples;
 pub mod traffic;
 
 pub const MS: i64 = 1_000_000;

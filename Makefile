@@ -1,0 +1,36 @@
+.PHONY: demo build test lint bench deb fuzz captures
+
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+SCHEMA := tests/monitoring/schema
+
+demo: build
+	$(TARGET)/release/tapdiff replay captures/firewall/upstream.pcap captures/firewall/downstream.pcap
+
+build:
+	@scripts/install-missing build
+	cargo build --release --locked
+
+test:
+	@scripts/install-missing test
+	test -d $(SCHEMA)/node_modules || npm ci --prefix $(SCHEMA) --no-audit --no-fund
+	cargo test --locked
+
+lint:
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+
+bench:
+	@scripts/install-missing bench
+	cargo bench --locked --bench '*'
+
+deb: build
+	@scripts/install-missing deb
+	packaging/build-deb $(TARGET)/release/tapdiff $(TARGET)/debian
+
+fuzz:
+	@scripts/install-missing build
+	fuzz/run
+
+captures:
+	@scripts/install-missing build
+	cargo run --locked --example make_captures -- captures
