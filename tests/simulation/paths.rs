@@ -143,7 +143,9 @@ fn packets_in_flight_cost_no_table_space() {
             && results
                 .delays
                 .iter()
-                .all(|delay| delay.abs_diff(200 * MS) < 20_000_000)
+                .all(|delay| delay.abs_diff(200 * MS) < 20_000_000),
+        "{:?}",
+        results.delays
     );
 }
 

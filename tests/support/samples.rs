@@ -11,11 +11,17 @@ pub const NAMES: [&str; 2] = ["firewall", "nat"];
 
 /// Each file's path in the folder, and its bytes.
 pub fn files() -> Vec<(String, Vec<u8>)> {
-    let format = Format { snaplen: 128, ..Format::default() };
+    let format = Format {
+        snaplen: 128,
+        ..Format::default()
+    };
     let mut files = Vec::new();
     for (name, trace) in NAMES.into_iter().zip([firewall(), nat()]) {
         for (point, packets) in ["upstream", "downstream"].iter().zip(&trace.points) {
-            files.push((format!("{name}/{point}.pcap"), format.pcap(&format.link.frames(packets))));
+            files.push((
+                format!("{name}/{point}.pcap"),
+                format.pcap(&format.link.frames(packets)),
+            ));
         }
         let answer = serde_json::to_string_pretty(&Outcome::losing(&trace.lost)).unwrap() + "\n";
         files.push((format!("{name}/answer.json"), answer.into_bytes()));
@@ -25,12 +31,26 @@ pub fn files() -> Vec<(String, Vec<u8>)> {
 
 /// A little loss throughout, and for three seconds a policer that drops a third of the forward UDP.
 fn firewall() -> Trace {
-    let traffic = Traffic { packets: 4000, per_second: 200, flows: 8, flows_per_client: 2, v6: 0.2, ..Traffic::default() };
+    let traffic = Traffic {
+        packets: 4000,
+        per_second: 200,
+        flows: 8,
+        flows_per_client: 2,
+        v6: 0.2,
+        ..Traffic::default()
+    };
     let mut rng = fastrand::Rng::with_seed(7);
     let (policed, passed): (Vec<Packet>, Vec<Packet>) = traffic.generate().partition(|it| {
-        (11..14).contains(&((it.time - START) / SECOND)) && (it.direction, it.protocol) == (0, UDP) && rng.usize(..3) == 0
+        (11..14).contains(&((it.time - START) / SECOND))
+            && (it.direction, it.protocol) == (0, UDP)
+            && rng.usize(..3) == 0
     });
-    let mut trace = Path { loss: 0.003, jitter: MS, ..Path::default() }.trace_of(&passed);
+    let mut trace = Path {
+        loss: 0.003,
+        jitter: MS,
+        ..Path::default()
+    }
+    .trace_of(&passed);
     trace.add(0, policed.iter().copied());
     trace.lost.extend(policed);
     trace
@@ -38,8 +58,18 @@ fn firewall() -> Trace {
 
 /// Source NAT, 20 ms of delay, and a downstream clock that is 37 seconds ahead.
 fn nat() -> Trace {
-    let traffic = Traffic { seed: 3, packets: 1500, per_second: 200, flows: 6, ..Traffic::default() };
-    let mut trace = Path { delay: 20 * MS, ..Path::default() }.trace(traffic);
+    let traffic = Traffic {
+        seed: 3,
+        packets: 1500,
+        per_second: 200,
+        flows: 6,
+        ..Traffic::default()
+    };
+    let mut trace = Path {
+        delay: 20 * MS,
+        ..Path::default()
+    }
+    .trace(traffic);
     trace.translate(true, false);
     trace.rewrite(1, |packet| packet.time += 37 * SECOND);
     trace

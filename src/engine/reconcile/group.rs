@@ -22,6 +22,8 @@ pub(super) struct Stray {
     pub is_repeat: bool,
     /// How many groups have passed it on.
     pub postponed: u32,
+    /// Why it proved nothing in one of those groups.
+    pub doubt: Option<Doubt>,
 }
 
 /// Some consecutive windows of one point.
@@ -53,6 +55,8 @@ pub(super) struct Group {
     pub listed: [Totals; 2],
     /// How many of those were netted against another group's.
     pub crossed: u64,
+    /// Packets of the first point that the group before passed on to this one.
+    pub inherited: u64,
 }
 
 impl Group {
@@ -82,6 +86,7 @@ impl Group {
             level: (!is_broken).then_some(Level::FULL),
             listed: Default::default(),
             crossed: 0,
+            inherited: 0,
         }
     }
 
@@ -191,6 +196,7 @@ impl Group {
             side: packet.side,
             is_repeat: packet.is_repeat,
             postponed: 0,
+            doubt: None,
         }
     }
 }

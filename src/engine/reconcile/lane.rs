@@ -96,6 +96,7 @@ impl Lane {
             interval: context.settings.interval,
             delay: self.timing.delay,
             reach: context.max_delay + context.skew,
+            capacity: context.settings.capacity,
         };
         let everything = Cut {
             counts: queues.each_ref().map(|queue| queue.windows.len()),
@@ -190,22 +191,18 @@ impl Lane {
             self.coarse
                 .push_back((until + context.max_delay + context.skew, group.level));
         }
-        let arrived = self
-            .ledger
-            .strays
-            .iter()
-            .filter(|stray| {
-                stray.sighting.time == group.stamp && stray.side == 0 && stray.postponed > 0
-            })
-            .count();
+
         let postponed = if around.level == Some(Level::FULL) {
-            self.postpone_repeats(&group, self.ordered(sources))
+            self.postpone_repeats(&group, around.doubts, self.ordered(sources))
         } else {
             0
         };
+        if let Some(next) = self.ledger.groups.front_mut() {
+            next.inherited = postponed as u64;
+        }
         let delays = std::mem::take(&mut self.timing.unreported);
         let mut settlement = Settlement::new(self.direction, context, &self.timing);
-        settlement.moved = arrived as i64 - postponed as i64;
+        settlement.moved = group.inherited as i64 - postponed as i64;
         settlement.settle(
             &group,
             &around,
@@ -275,6 +272,7 @@ impl Lane {
     fn postpone_repeats<'s>(
         &mut self,
         group: &Group,
+        doubts: [Option<Doubt>; 2],
         sources: [&mut (dyn Source + 's); 2],
     ) -> usize {
         let Ledger {
@@ -334,11 +332,21 @@ impl Lane {
                 if may_have_come.is_some() {
                     stray.sighting.time = next.stamp;
                     stray.postponed = stray.postponed.saturating_add(1);
+                    stray.doubt = stray.doubt.or(doubts[stray.side]);
                     postponed += usize::from(stray.side == 0);
                 }
             }
         }
         postponed
+    }
+
+    /// The level at which all that waits, and all that it could net against, was listed.
+    pub fn common_level(&self) -> Option<Level> {
+        let waiting = self.ledger.groups.iter().map(|group| group.level);
+        waiting
+            .chain(self.coarse.iter().map(|&(_, level)| level))
+            .flatten()
+            .max()
     }
 
     /// The earliest time that an unsettled packet can have.

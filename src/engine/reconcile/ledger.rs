@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::group::{Group, Stray};
 use crate::engine::sketch::Level;
-use crate::engine::{Range, RangeNetter, SegmentCounter};
+use crate::engine::{Doubt, Range, RangeNetter, SegmentCounter};
 use crate::packet::{Identity, Sighting};
 use crate::time::Time;
 
@@ -17,6 +17,8 @@ const MAX_STRAYS: usize = 1 << 16;
 pub(super) struct Leftover {
     pub sighting: Sighting,
     pub length: u32,
+    /// What its stray carried.
+    pub doubt: Option<Doubt>,
 }
 
 /// One lane's unsettled groups and their listed packets.
@@ -120,12 +122,14 @@ impl Ledger {
                 leftovers.push(Leftover {
                     sighting: range.sighting,
                     length,
+                    doubt: None,
                 })
             });
         }
         for Stray {
             sighting,
             followers,
+            doubt,
             ..
         } in self.take_strays(stamp)
         {
@@ -133,6 +137,7 @@ impl Ledger {
             leftovers.extend(wire_packets.map(|sighting| Leftover {
                 sighting,
                 length: sighting.ip_len,
+                doubt,
             }));
         }
         leftovers

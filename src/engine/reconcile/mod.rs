@@ -211,11 +211,11 @@ impl Reconciler {
             else {
                 return;
             };
-            let ledgers: Vec<_> = self.lanes.iter().map(|lane| &lane.ledger).collect();
+
             let diagnosis = lane
                 .ledger
                 .holds(oldest.stamp)
-                .then(|| rewriting::diagnose(&self.settings, &ledgers))
+                .then(|| rewriting::diagnose(&self.settings, &self.lanes))
                 .flatten();
             if diagnosis.is_some() {
                 self.rewritten_until = oldest.end + self.max_delay + 4 * self.settings.interval;

@@ -19,6 +19,8 @@ pub(super) struct Path {
     pub delay: Nanos,
     /// The furthest that one packet's two times can be apart.
     pub reach: Nanos,
+    /// The packets that a table lists.
+    pub capacity: usize,
 }
 
 /// The end of a pair.
@@ -46,17 +48,21 @@ pub(super) fn next_cut(queues: [&Queue; 2], path: &Path) -> Option<Cut> {
         head.end
             .max(head.start + path.interval / 2 + 250 * MILLISECOND)
     };
-    if known < short_wait {
-        return None;
-    }
-    let (cut, is_cheap) = nearest_in_time(queues, path, short_wait)?;
-    if is_cheap || is_idle {
-        return Some(cut);
-    }
-    (known >= long_wait)
-        .then(|| nearest_in_time(queues, path, long_wait.max(head.end)))
-        .flatten()
-        .map(|(cut, _)| cut)
+
+    // The longer the wait, the more packets a cut may split.
+    let stages = [
+        (
+            short_wait,
+            if is_idle { f64::INFINITY } else { FEW_PACKETS },
+        ),
+        (short_wait + 250 * MILLISECOND, path.capacity as f64 / 2.0),
+        (long_wait.max(head.end), f64::INFINITY),
+    ];
+    let mut due = stages.into_iter().filter(|&(wait, _)| known >= wait);
+    due.find_map(|(wait, most)| {
+        nearest_in_time(queues, path, wait).filter(|&(_, cost)| cost <= most)
+    })
+    .map(|(cut, _)| cut)
 }
 
 fn common_marker([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Option<Cut> {
@@ -97,8 +103,8 @@ fn nearest_marker(queue: &Queue, key: u64, time: Time, reach: Nanos) -> Option<(
         .min_by_key(|&(_, end)| (end - time).abs())
 }
 
-/// The best cut up to `limit`, and whether it is good enough.
-fn nearest_in_time([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Option<(Cut, bool)> {
+/// The best cut up to `limit`, and about how many packets it adds to the difference.
+fn nearest_in_time([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Option<(Cut, f64)> {
     let candidates = first
         .windows
         .iter()
@@ -142,9 +148,11 @@ fn nearest_in_time([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Op
         });
     let is_aligned = is_quiet(last) && second_is_quiet;
     // In an outage few markers get through, and the news should not wait for one.
-    let is_outage = arrived < sent / 2;
-    Some((
-        Cut { counts, is_aligned },
-        is_aligned || is_outage || between <= FEW_PACKETS,
-    ))
+    let is_outage = arrived < sent / 2 || sent.saturating_sub(arrived) as f64 > 2.0 * between;
+    let cost = if is_aligned || is_outage {
+        0.0
+    } else {
+        between
+    };
+    Some((Cut { counts, is_aligned }, cost))
 }

@@ -2,8 +2,8 @@
 
 use foldhash::HashMap;
 
+use super::lane::Lane;
 use super::ledger::Ledger;
-use crate::engine::sketch::Level;
 use crate::engine::{Notice, Settings};
 use crate::packet::{Flow, Sighting};
 
@@ -11,19 +11,20 @@ use crate::packet::{Flow, Sighting};
 const SEVERAL: u64 = 4;
 
 /// The likely cause, if the packets that wait in the ledgers look rewritten.
-pub(super) fn diagnose(settings: &Settings, ledgers: &[&Ledger]) -> Option<Notice> {
+pub(super) fn diagnose(settings: &Settings, lanes: &[Lane]) -> Option<Notice> {
     let nat = || {
         Notice::new(
             "rewritten",
             "packets arrive with other addresses or ports, so they are unconfirmed; there is a NAT between the points: add --nat",
         )
     };
-    if !settings.nat && is_translated(ledgers) {
+    if !settings.nat && is_translated(lanes) {
         return Some(nat());
     }
-    let ledger = ledgers
+    let ledger = &lanes
         .iter()
-        .find(|ledger| is_nearly_all_different(ledger))?;
+        .find(|lane| is_nearly_all_different(lane))?
+        .ledger;
     let flows = |side| {
         ledger
             .strays
@@ -51,50 +52,54 @@ pub(super) fn diagnose(settings: &Settings, ledgers: &[&Ledger]) -> Option<Notic
 }
 
 /// How many packets the waiting ones stand for on each side, and how many each side saw.
-fn missing_and_seen(ledger: &Ledger) -> ([u64; 2], [u64; 2]) {
-    let scales: HashMap<_, _> = ledger
-        .groups
-        .iter()
-        .map(|group| (group.stamp, group.level.map_or(0, Level::scale)))
-        .collect();
+fn missing_and_seen(lane: &Lane) -> ([u64; 2], [u64; 2]) {
+    let Ledger { groups, strays, .. } = &lane.ledger;
     let mut missing = [0; 2];
-    ledger
-        .strays
-        .iter()
-        .for_each(|stray| missing[stray.side] += scales.get(&stray.sighting.time).unwrap_or(&0));
-    (
-        missing,
-        [0, 1].map(|side| {
-            ledger
-                .groups
-                .iter()
-                .map(|group| group.sides[side].totals.entries)
-                .sum()
-        }),
-    )
+    // The opposite of a packet outside the common level may merely be unlisted.
+    if let Some(level) = lane.common_level() {
+        for stray in strays
+            .iter()
+            .filter(|stray| level.holds(stray.sighting.key))
+        {
+            missing[stray.side] += level.scale();
+        }
+    }
+    let seen = |side: usize| {
+        groups
+            .iter()
+            .map(|group| group.sides[side].totals.entries)
+            .sum()
+    };
+    (missing, [seen(0), seen(1)])
 }
 
-fn is_nearly_all_different(ledger: &Ledger) -> bool {
+fn is_nearly_all_different(lane: &Lane) -> bool {
     // Offloaded packets that were cut wrongly differ too, but are netted by range.
-    if ledger.groups.iter().any(|group| group.oddities.offloaded) {
+    if lane
+        .ledger
+        .groups
+        .iter()
+        .any(|group| group.oddities.offloaded)
+    {
         return false;
     }
-    let (missing, seen) = missing_and_seen(ledger);
-    (0..2).all(|side| missing[side] >= 2 * SEVERAL && missing[side] * 4 >= seen[side] * 3)
+    let (missing, seen) = missing_and_seen(lane);
+    let several = 2 * SEVERAL * lane.common_level().map_or(1, |level| level.scale());
+    (0..2).all(|side| missing[side] >= several && missing[side] * 4 >= seen[side] * 3)
 }
 
 /// Whether much of the traffic is at one point only, and at the other but for its flow.
-fn is_translated(ledgers: &[&Ledger]) -> bool {
+fn is_translated(lanes: &[Lane]) -> bool {
     let at = |point: usize| {
-        let strays = ledgers.iter().flat_map(|ledger| &ledger.strays);
+        let strays = lanes.iter().flat_map(|lane| &lane.ledger.strays);
         strays
             .map(|stray| &stray.sighting)
             .filter(move |sighting| sighting.point() as usize == point)
     };
     let fewer = at(0).count().min(at(1).count()) as u64;
-    let (missing, seen) = ledgers
+    let (missing, seen) = lanes
         .iter()
-        .map(|ledger| missing_and_seen(ledger))
+        .map(missing_and_seen)
         .fold((0, 0), |sum, (missing, seen)| {
             (sum.0 + missing[0] + missing[1], sum.1 + seen[0] + seen[1])
         });

@@ -95,7 +95,10 @@ impl<'a> Settlement<'a> {
         usize::from(sighting.point() != self.lane.first_point())
     }
 
-    fn count(&mut self, Leftover { sighting, length }: &Leftover, doubt: Option<Doubt>) {
+    fn count(&mut self, leftover: &Leftover, doubt: Option<Doubt>) {
+        let Leftover {
+            sighting, length, ..
+        } = leftover;
         let side = self.side(sighting);
         let direction = self.timing.direction(side, sighting.flow.src);
         let was_sent = sighting.point() == direction.first_point();
@@ -112,6 +115,7 @@ impl<'a> Settlement<'a> {
             && sighting.is(Sighting::ORPHAN)
             && (sighting.is_tcp() || self.settings.ignore_ip_id);
         let doubt = doubt
+            .or(leftover.doubt)
             .or(self
                 .exemptions
                 .is_local(sighting)
@@ -207,9 +211,16 @@ impl<'a> Settlement<'a> {
         };
         for stray in &strays {
             let (sighting, length) = (stray.sighting, stray.sighting.datagram_len());
-            let is_counted = is_certain(&sighting) && doubt.is_none();
+            let is_counted = is_certain(&sighting) && doubt.is_none() || stray.doubt.is_some();
             if is_counted {
-                self.count(&Leftover { sighting, length }, None);
+                self.count(
+                    &Leftover {
+                        sighting,
+                        length,
+                        doubt: stray.doubt,
+                    },
+                    None,
+                );
             } else {
                 pool.add(stray.side, 1, length.into());
             }
