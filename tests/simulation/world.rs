@@ -14,7 +14,7 @@ use crate::support::path::Trace;
 use crate::support::{MS, SECOND, START, UPSTREAM_NETS};
 
 const TICK: i64 = 20 * MS;
-const POLL: i64 = 500 * MS;
+
 const DELIVERY: i64 = 60 * MS;
 const HISTORY_BYTES: usize = 36 << 20;
 /// The TCP, IP and Ethernet headers, length and tag of a request, its answer and an acknowledgement.
@@ -218,10 +218,16 @@ impl World {
         let mut reconciler =
             Reconciler::new(&self.settings, self.max_delay, self.clocks, Time(start));
         let mut results = Results::default();
+        // As `watch` and `collect` step.
+        let poll = if self.clocks == Clocks::Shared {
+            60 * MS
+        } else {
+            500 * MS
+        };
         for now in (start..end).step_by(TICK as usize) {
             up.tick(now);
             down.tick(now);
-            if now % POLL == 0 && !self.frozen.contains(&now) {
+            if now % poll == 0 && !self.frozen.contains(&now) {
                 results.add(reconciler.step(Time(now), [&mut up, &mut down]), now);
             }
         }

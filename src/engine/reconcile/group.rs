@@ -22,7 +22,7 @@ pub(super) struct Stray {
     pub is_repeat: bool,
     /// How many groups have passed it on.
     pub postponed: u32,
-    /// Why it proved nothing in one of those groups.
+    /// Why it proves nothing, whatever is known around the group that settles it.
     pub doubt: Option<Doubt>,
 }
 

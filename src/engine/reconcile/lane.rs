@@ -2,8 +2,6 @@
 
 use std::collections::VecDeque;
 
-use foldhash::HashMap;
-
 use super::exempt::Exemptions;
 use super::feed::{Feed, Held};
 use super::fetch::OutOfReach;
@@ -11,15 +9,14 @@ use super::group::Group;
 use super::ledger::Ledger;
 use super::pairing::{Cut, Path, next_cut};
 use super::pool::Pool;
+use super::repeats::{self, Repeats};
 use super::settle::{Settlement, Surroundings};
 use super::timing::Timing;
-use crate::engine::query::{Answer, MAX_KEYS, Query, Source};
+use crate::engine::query::Source;
 use crate::engine::sketch::Level;
 use crate::engine::{Direction, Doubt, Incomparable, Nets, Settings, Verdict};
-use crate::time::{Nanos, SECOND, Time};
+use crate::time::{Nanos, Time};
 
-/// A path that reordered packets is taken to do so for this long.
-const REORDERING_LASTS: Nanos = 60 * SECOND;
 /// Groups that wait in one lane; a long `--max-delay` with a short interval gets here.
 const MAX_GROUPS: usize = 1 << 14;
 
@@ -40,6 +37,7 @@ pub(super) struct Lane {
     pub timing: Timing,
     pub ledger: Ledger,
     pool: Pool,
+    repeats: Repeats,
     incomparable: Incomparable,
     /// Settled groups that did not list in full: how long they affect later ones, and their level.
     coarse: VecDeque<(Time, Option<Level>)>,
@@ -60,6 +58,7 @@ impl Lane {
             ),
             ledger: Ledger::default(),
             pool: Pool::default(),
+            repeats: Repeats::default(),
             incomparable: Incomparable::default(),
             coarse: VecDeque::new(),
             stamp: Time::MIN,
@@ -192,8 +191,11 @@ impl Lane {
                 .push_back((until + context.max_delay + context.skew, group.level));
         }
 
+        self.repeats
+            .carry_doubt(&group, around.doubts, &mut self.ledger);
         let postponed = if around.level == Some(Level::FULL) {
-            self.postpone_repeats(&group, around.doubts, self.ordered(sources))
+            let sources = self.ordered(sources);
+            repeats::postpone(&mut self.ledger, &group, around.doubts, sources)
         } else {
             0
         };
@@ -263,81 +265,6 @@ impl Lane {
             },
             doubts: [missed_later.or(general), missed_before.or(general)],
         }
-    }
-
-    /// In a steady stream of identical packets, one that is in flight at a cut cancels against the
-    /// next, and that one against the next: its opposite shows only when the stream ends. So where a
-    /// cut may have split packets, those of which the other point saw more wait for the next group.
-    /// Returns how many of the first point's do.
-    fn postpone_repeats<'s>(
-        &mut self,
-        group: &Group,
-        doubts: [Option<Doubt>; 2],
-        sources: [&mut (dyn Source + 's); 2],
-    ) -> usize {
-        let Ledger {
-            groups: later,
-            strays,
-            last_reordering,
-            ..
-        } = &mut self.ledger;
-        let reorders = last_reordering.is_some_and(|time| group.end - time <= REORDERING_LASTS);
-        let Some(next) = later.front().filter(|_| reorders || !group.is_aligned) else {
-            return 0;
-        };
-        let mut postponed = 0;
-        for (opposite, source) in sources.into_iter().enumerate() {
-            let is_candidate = |stray: &super::group::Stray| {
-                stray.sighting.time == group.stamp
-                    && stray.side != opposite
-                    && (stray.is_repeat || stray.postponed > 0 || !group.is_aligned)
-            };
-            let mut spans = later.iter().filter_map(|group| group.sides[opposite].span);
-            let Some(mut span) = spans.next() else {
-                continue;
-            };
-            if let Some(last) = spans.filter(|other| other.session == span.session).last() {
-                span.count =
-                    (last.first.saturating_sub(span.first) as u32).saturating_add(last.count);
-            }
-            let mut keys: Vec<u64> = strays
-                .iter()
-                .filter(|stray| is_candidate(stray))
-                .map(|stray| stray.sighting.key)
-                .collect();
-            keys.sort_unstable();
-            keys.dedup();
-            let mut seen = HashMap::<u64, u32>::default();
-            for keys in keys.chunks(MAX_KEYS) {
-                if let Some(Answer::Counts(counts)) = source
-                    .ask(&Query::Counts(span, keys.to_vec()))
-                    .map(|reply| reply.answer)
-                {
-                    seen.extend(keys.iter().copied().zip(counts));
-                }
-            }
-            // Without a journal, all that is known is how many packets of any kind came later.
-            let mut any: u64 = later
-                .iter()
-                .map(|group| group.sides[opposite].totals.entries)
-                .sum();
-            for stray in strays.iter_mut().filter(|stray| is_candidate(stray)) {
-                let may_have_come = match seen.get_mut(&stray.sighting.key) {
-                    Some(count) => count.checked_sub(1).map(|fewer| *count = fewer),
-                    None if stray.is_repeat && !group.is_aligned => {
-                        any.checked_sub(1).map(|fewer| any = fewer)
-                    }
-                    None => None,
-                };
-                if may_have_come.is_some() {
-                    stray.sighting.time = next.stamp;
-                    stray.postponed = stray.postponed.saturating_add(1);
-                    stray.doubt = stray.doubt.or(doubts[stray.side]);
-                    postponed += usize::from(stray.side == 0);
-                }
-            }
-        }
-        postponed
     }
 
     /// The level at which all that waits, and all that it could net against, was listed.

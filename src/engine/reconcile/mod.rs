@@ -12,6 +12,7 @@ mod lane;
 mod ledger;
 mod pairing;
 mod pool;
+mod repeats;
 mod rewriting;
 mod settle;
 mod timing;
