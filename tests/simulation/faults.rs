@@ -104,6 +104,11 @@ fn no_mix_of_faults_gives_false_loss_or_a_double_count() {
                 rng.i64(0..30 * SECOND),
                 [0, 0, 300 * MS, 3 * SECOND, 3600 * SECOND][rng.usize(..5)],
             );
+            // A probe's clock is monotonic. A jump shows only against an earlier reply of the same run.
+            if !faults.restarting.is_empty() || faults.unreachable.start.min(world.frozen.start) < 0
+            {
+                faults.jump.1 = 0;
+            }
         }
         let (results, case) = (world.run(&trace), (seed, traffic, path, &world));
         results

@@ -59,11 +59,16 @@ fn more_loss_than_the_table_holds_keeps_the_totals_exact() {
         let (results, truth) = (world.run(&trace), Outcome::of_join(&trace));
         let case = (seed, traffic, path, &results.doubts);
         results.outcome.assert_blames_no_more_than(&truth, case);
-        assert_eq!(
-            (results.outcome.lost, results.sent()),
-            (truth.lost, trace.sent()),
-            "{case:?}"
-        );
+        assert_eq!(results.sent(), trace.sent(), "{case:?}");
+        // Identical packets that overtake each other may stay unconfirmed, but never pass as received.
+        let is_decidable = traffic.identical == 0.0 || !path.reorders;
+        for (tally, lost) in results.tallies.iter().zip(truth.lost) {
+            let open = if is_decidable { 0 } else { tally.unconfirmed };
+            assert!(
+                tally.lost + open >= lost,
+                "{tally:?} for {lost} in {case:?}"
+            );
+        }
     }
 }
 

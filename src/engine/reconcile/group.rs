@@ -20,8 +20,7 @@ pub(super) struct Stray {
     /// 0 if the lane's first point saw it, 1 if the second did.
     pub side: usize,
     pub is_repeat: bool,
-    /// How many groups have passed it on.
-    pub postponed: u32,
+
     /// Why it proves nothing, whatever is known around the group that settles it.
     pub doubt: Option<Doubt>,
 }
@@ -195,7 +194,7 @@ impl Group {
             followers: followers.copied().map(placed).collect(),
             side: packet.side,
             is_repeat: packet.is_repeat,
-            postponed: 0,
+
             doubt: None,
         }
     }

@@ -180,7 +180,7 @@ impl Lane {
         let Some(oldest) = self.ledger.groups.front() else {
             return Vec::new();
         };
-        let around = self.surroundings(context, feeds, oldest);
+        let mut around = self.surroundings(context, feeds, oldest);
         let Some(group) = self.ledger.groups.pop_front() else {
             return Vec::new();
         };
@@ -191,10 +191,19 @@ impl Lane {
                 .push_back((until + context.max_delay + context.skew, group.level));
         }
 
+        let mut sources = self.ordered(sources);
         self.repeats
-            .carry_doubt(&group, around.doubts, &mut self.ledger);
+            .carry_doubt(&group, &mut self.ledger, super::reborrow(&mut sources));
+        around.chained = self.repeats.doubt();
+        let doubt = group.doubt.or(around.doubts[0]).or(around.doubts[1]);
+        self.repeats.note(
+            &group,
+            doubt,
+            &self.ledger,
+            context.max_delay + context.skew,
+        );
+        around.splits_repeats = group.oddities.repeats && repeats::may_split(&group, &self.ledger);
         let postponed = if around.level == Some(Level::FULL) {
-            let sources = self.ordered(sources);
             repeats::postpone(&mut self.ledger, &group, around.doubts, sources)
         } else {
             0
@@ -264,6 +273,8 @@ impl Lane {
                 level
             },
             doubts: [missed_later.or(general), missed_before.or(general)],
+            chained: None,
+            splits_repeats: false,
         }
     }
 

@@ -54,22 +54,29 @@ pub(super) fn diagnose(settings: &Settings, lanes: &[Lane]) -> Option<Notice> {
 /// How many packets the waiting ones stand for on each side, and how many each side saw.
 fn missing_and_seen(lane: &Lane) -> ([u64; 2], [u64; 2]) {
     let Ledger { groups, strays, .. } = &lane.ledger;
+    // What arrived after the first point's latest cut may have been sent after it, too.
+    let sent_until = groups
+        .iter()
+        .filter_map(|group| Some(group.seen[0]?.1))
+        .max();
+    let ripe = 1 + groups
+        .iter()
+        .skip(1)
+        .take_while(|group| Some(group.busy().1) <= sent_until)
+        .count();
+    let groups = || groups.iter().take(ripe);
+    let last = groups().next_back().map(|group| group.stamp);
     let mut missing = [0; 2];
     // The opposite of a packet outside the common level may merely be unlisted.
     if let Some(level) = lane.common_level() {
         for stray in strays
             .iter()
-            .filter(|stray| level.holds(stray.sighting.key))
+            .filter(|stray| level.holds(stray.sighting.key) && Some(stray.sighting.time) <= last)
         {
             missing[stray.side] += level.scale();
         }
     }
-    let seen = |side: usize| {
-        groups
-            .iter()
-            .map(|group| group.sides[side].totals.entries)
-            .sum()
-    };
+    let seen = |side: usize| groups().map(|group| group.sides[side].totals.entries).sum();
     (missing, [seen(0), seen(1)])
 }
 

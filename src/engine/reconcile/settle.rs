@@ -3,10 +3,11 @@
 use foldhash::HashMap;
 
 use super::exempt::Exemptions;
-use super::group::Group;
+use super::group::{Group, Stray};
 use super::lane::Context;
 use super::ledger::{Ledger, Leftover};
 use super::pool::Pool;
+use super::repeats;
 use super::timing::Timing;
 use crate::engine::sketch::Level;
 use crate::engine::{Direction, Doubt, FlowLoss, Incomparable, Outcome, Settings, Tally, Verdict};
@@ -18,6 +19,10 @@ pub(super) struct Surroundings {
     pub level: Option<Level>,
     /// Why a packet that only this side saw proves nothing.
     pub doubts: [Option<Doubt>; 2],
+    /// Why unlisted packets may yet find their opposites, long after.
+    pub chained: Option<Doubt>,
+    /// Whether identical packets may be in flight at the group's end.
+    pub splits_repeats: bool,
 }
 
 /// The verdicts of one group as they are being added up.
@@ -66,7 +71,26 @@ impl<'a> Settlement<'a> {
     ) {
         let held_before = pool.held();
         if around.level == Some(Level::FULL) {
-            self.release(pool, [0; 2], None);
+            if around.chained == Some(Doubt::Overflow) {
+                // The opposites of these are in the totals only.
+                let is_chained = |stray: &mut Stray| {
+                    stray.sighting.time == group.stamp && stray.doubt == around.chained
+                };
+                for Stray { sighting, side, .. } in ledger.strays.extract_if(.., is_chained) {
+                    pool.add(side, 1, sighting.datagram_len().into());
+                    if side == 0 && !sighting.is(Sighting::UNNAMED) {
+                        pool.estimate(sighting.flow, sighting.datagram_len(), 1);
+                    }
+                }
+                let margins = if repeats::may_split(group, ledger) {
+                    margins(group, around, ledger)
+                } else {
+                    [0; 2]
+                };
+                self.release(pool, margins, None);
+            } else {
+                self.release(pool, [0; 2], around.chained);
+            }
             let identity = self.settings.live_identity();
             let leftovers = ledger.take_leftovers(&identity, group.stamp);
             if group.oddities.offloaded {
@@ -211,7 +235,11 @@ impl<'a> Settlement<'a> {
         };
         for stray in &strays {
             let (sighting, length) = (stray.sighting, stray.sighting.datagram_len());
-            let is_counted = is_certain(&sighting) && doubt.is_none() || stray.doubt.is_some();
+            let is_counted = is_certain(&sighting)
+                && doubt.is_none()
+                && !around.splits_repeats
+                && stray.doubt.is_none()
+                || stray.doubt.is_some_and(|why| why != Doubt::Overflow);
             if is_counted {
                 self.count(
                     &Leftover {

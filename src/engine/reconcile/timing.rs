@@ -103,6 +103,10 @@ impl Timing {
         } else {
             (-delay, -hops)
         };
+        if delay < -skew && hops > 0 {
+            // It is the twin of an identical packet.
+            return None;
+        }
         if delay < -skew || (hops < 0 && delay < skew) {
             return self.count_wrong_way(sent.src, direction);
         }
