@@ -16,3 +16,23 @@ pub enum ListError {
     #[error("more than one choice of signs and payloads fits the table")]
     Ambiguous,
 }
+
+/// Why there is no such scheme or table.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BuildError {
+    /// The parameters break the rule that this names.
+    #[error("{0}")]
+    Parameters(&'static str),
+    /// The table cannot be allocated.
+    #[error("a table of {bits} bits is too large to allocate")]
+    TooLarge {
+        /// Its size.
+        bits: u128,
+    },
+}
+
+/// A key outside the scheme's universe. The table is unchanged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("key {0} is outside the scheme's universe")]
+pub struct KeyError(pub u64);

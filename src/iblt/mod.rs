@@ -1,11 +1,69 @@
-//! Invertible Bloom lookup tables.
+//! Invertible Bloom lookup tables that are guaranteed to list every set of up to `d` keys.
+//!
+//! The constructions are those of Bar-Lev, Mizrahi, Etzion, Rottenstreich and Yaakobi, "Coding for
+//! IBLTs with Listing Guarantees". A [`Scheme`] describes one and knows its size; its [`Table`] holds
+//! keys. Two parties with nearly the same set find the difference from one table each:
+//!
+//! ```
+//! use tapdiff::iblt::{Iblt, Scheme};
+//!
+//! let scheme = Scheme::bch(64, 4)?;
+//! let (mut ours, mut theirs) = (scheme.table()?, scheme.table()?);
+//! for key in 1..=10_000 {
+//!     ours.insert(key)?;
+//!     if key != 17 && key != 4242 {
+//!         theirs.insert(key)?;
+//!     }
+//! }
+//! assert_eq!(ours.size_bits(), 4 * 64);
+//! ours.subtract(&theirs)?;
+//! assert_eq!(ours.list()?, [17, 4242]);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! A [`SignedTable`] also tells which side has each key, and carries a payload with it.
 
 mod cubic;
 mod error;
 mod field;
 pub(crate) mod hybrid;
+mod packed;
+mod schemes;
+mod signed;
+mod table;
 
-pub use error::{ListError, Mismatch};
+pub use cubic::Signed;
+pub use error::{BuildError, KeyError, ListError, Mismatch};
+pub use schemes::{Family, Scheme};
+pub use signed::SignedTable;
+pub use table::Table;
+
+/// What every table can do. Tables hold sets: a key that is present must not be inserted again.
+pub trait Iblt {
+    /// What goes in: a key, with its payload if the table has them.
+    type Item;
+    /// What comes out.
+    type Listed;
+
+    /// Adds an item.
+    fn insert(&mut self, item: Self::Item) -> Result<(), KeyError>;
+
+    /// Takes an item away.
+    fn delete(&mut self, item: Self::Item) -> Result<(), KeyError>;
+
+    /// Deletes every item of `other`. Unless `other` holds a subset, the result lists only in a
+    /// [`SignedTable`], with 1-bit counters, or in the general family.
+    fn subtract(&mut self, other: &Self) -> Result<(), Mismatch>;
+
+    /// The items in order of key, checked by encoding them again.
+    ///
+    /// A table that holds more than its guarantee usually fails, but may equal the table of a
+    /// smaller set, which is then the answer.
+    fn list(&self) -> Result<Vec<Self::Listed>, ListError>;
+
+    /// The size of the cells, which are stored packed.
+    fn size_bits(&self) -> u128;
+}
 
 /// The side of a difference that a key is on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,13 +7,19 @@ use super::{Field, roots::distinct_roots};
 
 /// The set of at most `odd.len()` nonzero elements whose power sums S₁, S₃, S₅, … are `odd`.
 pub(crate) fn set_with_odd_power_sums(field: Field, odd: &[u64]) -> Option<Vec<u64>> {
-    let mut sums = Vec::with_capacity(2 * odd.len());
-    for (index, &sum) in odd.iter().enumerate() {
-        sums.push(sum);
-        // Squaring is additive here, so S(2j) = S(j)².
-        sums.push(field.square(sums[index]));
+    set_with_power_sums(field, &field.with_even_sums(odd))
+}
+
+impl Field {
+    /// S₁, S₂, S₃, … from S₁, S₃, …. Squaring is additive here, so S(2j) = S(j)².
+    pub(crate) fn with_even_sums(self, odd: &[u64]) -> Vec<u64> {
+        let mut sums = Vec::with_capacity(2 * odd.len());
+        for (index, &sum) in odd.iter().enumerate() {
+            sums.push(sum);
+            sums.push(self.square(sums[index]));
+        }
+        sums
     }
-    set_with_power_sums(field, &sums)
 }
 
 /// The set of at most `sums.len() / 2` nonzero elements with these consecutive power sums. The
