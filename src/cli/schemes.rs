@@ -141,7 +141,7 @@ fn measure(scheme: &Scheme, d: usize) -> anyhow::Result<Times> {
     let (first, last) = scheme.keys().into_inner();
     let count = u128::from(last - first) + 1;
     let key = |index: u64| {
-        first + (u128::from(index.wrapping_mul(0x9e37_79b9_7f4a_7c15)) * count >> 64) as u64
+        first + ((u128::from(index.wrapping_mul(0x9e37_79b9_7f4a_7c15)) * count) >> 64) as u64
     };
     let mut table = scheme.table()?;
     let insert_ns = mean_nanos(|index| Ok(table.insert(key(index))?))?;
@@ -152,7 +152,10 @@ fn measure(scheme: &Scheme, d: usize) -> anyhow::Result<Times> {
     {
         table.insert(key)?;
     }
-    let list_ns = mean_nanos(|_| Ok(drop(std::hint::black_box(table.list()?))))?;
+    let list_ns = mean_nanos(|_| {
+        std::hint::black_box(table.list()?);
+        Ok(())
+    })?;
     Ok(Times { insert_ns, list_ns })
 }
 

@@ -35,12 +35,11 @@ pub fn require(is_there: bool, what: &str) -> bool {
         );
         // The test runner would swallow `eprintln!`.
         let test = std::thread::current();
-        writeln!(
+        _ = writeln!(
             std::io::stderr(),
             "SKIPPED {}: needs {what}",
             test.name().unwrap_or("a test")
-        )
-        .unwrap();
+        );
     }
     is_there
 }
@@ -194,5 +193,13 @@ impl Daemon {
         self.process.signal(Signal::SIGTERM);
         assert!(self.process.wait().success(), "{}", self.log());
         self.output()
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}{}", self.log(), self.output());
+        }
     }
 }

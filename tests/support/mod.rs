@@ -5,6 +5,7 @@
 pub mod files;
 pub mod frames;
 pub mod harness;
+pub mod network;
 pub mod oracle;
 pub mod packet;
 pub mod path;

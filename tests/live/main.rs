@@ -1,0 +1,8 @@
+//! The live commands on real traffic in network namespaces, against the kernel's drop counters.
+
+mod monitor;
+mod probes;
+mod sockets;
+#[path = "../support/mod.rs"]
+pub mod support;
+mod watch;

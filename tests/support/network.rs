@@ -1,0 +1,150 @@
+//! A row of hosts in network namespaces, joined by veth pairs.
+
+use std::fs::File;
+use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use nix::sched::{CloneFlags, setns};
+
+use super::harness::{has_program, require, succeed};
+
+/// Host `i` has the interface `right` on 10.9.i.0/24 and fd00:9:i::/64, where it is 1, and host
+/// `i + 1` has `left` there, where it is 2. Offloads are off.
+pub struct Network {
+    names: Vec<String>,
+}
+
+impl Network {
+    /// `None`, with a word, without root or the tools.
+    pub fn of(hosts: usize) -> Option<Network> {
+        static MADE: AtomicUsize = AtomicUsize::new(0);
+        let is_root = require(nix::unistd::Uid::effective().is_root(), "root");
+        if !(is_root && ["ip", "nft", "ethtool"].into_iter().all(has_program)) {
+            return None;
+        }
+        let prefix = format!(
+            "tapdiff-{}-{}",
+            std::process::id(),
+            MADE.fetch_add(1, Ordering::Relaxed)
+        );
+        let network = Network {
+            names: (0..hosts).map(|host| format!("{prefix}-{host}")).collect(),
+        };
+        for (host, name) in network.names.iter().enumerate() {
+            succeed(Command::new("ip").args(["netns", "add", name]));
+            network.run(host, "ip link set lo up");
+            network.inside(host, || {
+                for (setting, value) in [
+                    ("ipv4/ip_forward", "1"),
+                    ("ipv6/conf/all/forwarding", "1"),
+                    ("ipv6/conf/default/accept_dad", "0"),
+                ] {
+                    std::fs::write(format!("/proc/sys/net/{setting}"), value).unwrap();
+                }
+            });
+        }
+        (0..hosts - 1).for_each(|link| network.connect(link));
+        Some(network)
+    }
+
+    /// Makes the link between host `link` and the next.
+    pub fn connect(&self, link: usize) {
+        let mac = |end: usize| format!("02:00:00:00:{link:02x}:{end:02x}");
+        self.run(
+            link,
+            &format!(
+                "ip link add right address {} type veth peer name left address {} netns {}",
+                mac(1),
+                mac(2),
+                self.names[link + 1]
+            ),
+        );
+        for (host, interface, own, other) in [(link, "right", 1, 2), (link + 1, "left", 2, 1)] {
+            let mut script = format!(
+                "ethtool -K {interface} tso off gso off gro off tx off >/dev/null
+                 ip address add 10.9.{link}.{own}/24 dev {interface}
+                 ip address add fd00:9:{link}::{own}/64 dev {interface} nodad
+                 ip link set {interface} up\n"
+            );
+            // A packet that waits for its next hop's address may be dropped, and no rule counts it.
+            for peer in [
+                format!("10.9.{link}.{other}"),
+                format!("fd00:9:{link}::{other}"),
+            ] {
+                script += &format!(
+                    "ip neighbour add {peer} lladdr {} dev {interface}\n",
+                    mac(other)
+                );
+            }
+            for far in if host == link {
+                link + 1..self.names.len()
+            } else {
+                0..link
+            } {
+                script += &format!("ip route add 10.9.{far}.0/24 via 10.9.{link}.{other}\n");
+                script += &format!("ip route add fd00:9:{far}::/64 via fd00:9:{link}::{other}\n");
+            }
+            self.run(host, &script);
+        }
+    }
+
+    pub fn last(&self) -> usize {
+        self.names.len() - 1
+    }
+
+    pub fn command(&self, host: usize, program: &str) -> Command {
+        let mut command = Command::new("ip");
+        command.args(["netns", "exec", &self.names[host], program]);
+        command
+    }
+
+    /// Runs a shell script on a host, and returns its output.
+    #[track_caller]
+    pub fn run(&self, host: usize, script: &str) -> String {
+        succeed(self.command(host, "sh").args(["-ec", script]))
+    }
+
+    /// Does `work` on a host. Sockets that it opens stay there.
+    pub fn inside<T: Send>(&self, host: usize, work: impl FnOnce() -> T + Send) -> T {
+        let namespace = File::open(format!("/run/netns/{}", self.names[host])).unwrap();
+        let enter_and_work = || {
+            setns(namespace, CloneFlags::CLONE_NEWNET).unwrap();
+            work()
+        };
+        std::thread::scope(|scope| scope.spawn(enter_and_work).join().unwrap())
+    }
+
+    /// Has a router drop what matches `rule`, and count it by the direction it travelled in.
+    pub fn drop_at(&self, host: usize, rule: &str) {
+        self.run(host, &format!(
+            "nft 'add table inet loss; add chain inet loss hop {{ type filter hook forward priority 0; }}
+                  add counter inet loss left; add counter inet loss right
+                  add rule inet loss hop {rule} counter name iifname map {{ left: left, right: right }} drop'"
+        ));
+    }
+
+    /// The kernel's own count of those drops: packets and bytes, each forward and in reverse.
+    pub fn drops_at(&self, host: usize) -> [[u64; 2]; 2] {
+        let listed: serde_json::Value =
+            serde_json::from_str(&self.run(host, "nft -j list counters")).unwrap();
+        let counter = |name| {
+            listed["nftables"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|it| &it["counter"])
+                .find(|it| it["name"] == name)
+                .unwrap()
+        };
+        ["packets", "bytes"]
+            .map(|unit| ["left", "right"].map(|name| counter(name)[unit].as_u64().unwrap()))
+    }
+}
+
+impl Drop for Network {
+    fn drop(&mut self) {
+        for name in &self.names {
+            _ = Command::new("ip").args(["netns", "delete", name]).status();
+        }
+    }
+}
