@@ -7,13 +7,14 @@ use std::process::Command;
 
 use nix::sys::signal::Signal;
 
-use crate::monitor::Monitor;
+use crate::monitor::{CLIENT_NETS, Monitor};
 use crate::sockets::{Datagrams, echo_over_tcp};
 use crate::support::harness::{Daemon, fail, program, succeed, tapdiff};
 use crate::support::network::Network;
 
 const ROUTER: usize = 1;
-const SOME: &str = "th dport != 19465 th sport != 19465 numgen random mod 100 < 3";
+/// Spares the probes' link. With single ports, nftables would merge the two tests wrongly.
+const SOME: &str = "th dport != 19465-19466 th sport != 19465-19466 numgen random mod 100 < 3";
 const ENDS: [&str; 4] = [
     "--upstream",
     "10.9.0.1:19465",
@@ -65,7 +66,7 @@ impl Site {
                 interface,
             ],
         );
-        Daemon::start(command.args(flags), "listening on")
+        Daemon::start(command.args(CLIENT_NETS).args(flags), "listening on")
     }
 
     fn collect(&self, flags: &[&str]) -> Monitor<'_> {

@@ -67,11 +67,18 @@ fn the_scrape_and_the_events_equal_the_firewalls_counters() {
 }
 
 #[test]
-fn directions_need_no_flag() {
+fn loss_in_reverse_without_directions_asks_for_the_flag() {
     let Some(network) = Network::of(3) else {
         return;
     };
-    lose_some_and_compare(&network, &watch(&network, &[]));
+    let monitor = watch(&network, &[]);
+    monitor.settle();
+    network.drop_at(ROUTER, SOME);
+    Datagrams::between_ends(&network).send(1000);
+    let [forward, reverse] = network.drops_at(ROUTER)[0];
+    monitor.wait_for_packets("lost", || [forward, 0]);
+    monitor.wait_for_packets("unexpected", || [reverse, 0]);
+    assert!(monitor.daemon.log().contains("--upstream-net"));
 }
 
 #[test]
@@ -85,11 +92,11 @@ fn masquerading_hides_no_loss_and_flows_keep_their_addresses() {
                               add rule ip nat out oifname right masquerade random'",
     );
     network.drop_at(ROUTER, &format!("ct state established {SOME}"));
-    let monitor = watch(&network, &["--nat"]);
+    let monitor = watch(&network, &[&CLIENT_NETS[..], &["--nat"]].concat());
     let datagrams = Datagrams::between_ends(&network);
     network.run(
         ROUTER,
-        &format!("nft add rule inet loss hop udp dport {UDP_PORT} {SOME} counter name left drop"),
+        &format!("nft 'add rule inet loss hop udp dport {UDP_PORT} {SOME} counter name left drop'"),
     );
     datagrams.flood(2000, 200);
     echo_over_tcp(&network, 300_000);
@@ -232,7 +239,10 @@ fn an_ordinary_user_needs_one_capability_and_is_told_so() {
         command
             .args(["--reuid=65534", "--regid=65534", "--clear-groups"])
             .args(capabilities);
-        command.arg(folder.path().join("tapdiff")).args(WATCH);
+        command
+            .arg(folder.path().join("tapdiff"))
+            .args(WATCH)
+            .args(CLIENT_NETS);
         command
     };
     assert!(fail(&mut as_nobody(&[])).contains("setcap cap_net_raw"));

@@ -6,6 +6,8 @@ use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
 
+use nix::net::if_::InterfaceFlags;
+
 use crate::packet::Address;
 
 #[derive(Clone, Copy)]
@@ -44,13 +46,19 @@ impl Device {
                 .filter(|_| status == 0)
         };
         let [low, high, ..] = ask(libc::SIOCGIFFLAGS)?;
-        let wanted = libc::IFF_UP | libc::IFF_RUNNING;
+        let has = |flag| i32::from(u16::from_ne_bytes([low, high])) & flag != 0;
         Some(Device {
             index: i32::from_ne_bytes(ask(libc::SIOCGIFINDEX)?),
             mtu: u32::from_ne_bytes(ask(libc::SIOCGIFMTU)?),
-            is_running: i32::from(u16::from_ne_bytes([low, high])) & wanted == wanted,
+            is_running: has(libc::IFF_UP) && (has(libc::IFF_RUNNING) || has_carrier(name)),
         })
     }
+}
+
+/// Slower to ask than `IFF_RUNNING`, which however lags a new carrier by up to a second.
+fn has_carrier(name: &str) -> bool {
+    let mut all = nix::ifaddrs::getifaddrs().into_iter().flatten();
+    all.any(|it| it.interface_name == name && it.flags.contains(InterfaceFlags::IFF_LOWER_UP))
 }
 
 /// The first few interfaces' names.

@@ -226,9 +226,12 @@ impl Reconciler {
             let is_incomparable = verdicts
                 .iter()
                 .any(|verdict| verdict.doubt == Some(Doubt::Boundaries));
+            let may_be_reverse = self.settings.upstream_nets.is_empty()
+                && verdicts.iter().any(|verdict| verdict.tally.unexpected > 0);
             diagnosis
                 .into_iter()
                 .chain(is_incomparable.then(Incomparable::notice))
+                .chain(may_be_reverse.then(no_directions))
                 .for_each(|notice| self.warn(notice));
             self.events.extend(verdicts.into_iter().map(Event::Verdict));
         }
@@ -240,6 +243,14 @@ impl Reconciler {
             self.events.push(Event::Warning(notice));
         }
     }
+}
+
+fn no_directions() -> Notice {
+    Notice::new(
+        "no_directions",
+        "all traffic counts as forward, so a packet lost in reverse shows as unexpected; \
+             name the networks on the upstream side with --upstream-net",
+    )
 }
 
 fn reborrow<'a, 's>(
