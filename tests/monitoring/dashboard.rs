@@ -4,8 +4,8 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::harness::project_file;
 use crate::prometheus::{Prometheus, Sample};
+use crate::support::harness::project_file;
 
 pub const DASHBOARDS: [&str; 2] = ["overview", "segment"];
 
@@ -44,7 +44,10 @@ impl View<'_> {
     /// The result of a panel's first query.
     pub fn panel(&self, dashboard: &str, title: &str) -> Vec<Sample> {
         let panels = panels(dashboard);
-        let panel = panels.iter().find(|panel| panel["title"] == title).expect(title);
+        let panel = panels
+            .iter()
+            .find(|panel| panel["title"] == title)
+            .expect(title);
         self.run(queries(panel).next().unwrap())
     }
 

@@ -7,12 +7,15 @@ use std::process::Command;
 
 use serde::Deserialize;
 
-use crate::harness::{Running, project_file, succeed, wait_for};
+use crate::support::harness::{Running, project_file, succeed, wait_for};
 
 /// Whether Prometheus is installed; if not, the test is skipped, or fails in CI.
 pub fn is_installed() -> bool {
     let runs = |program| Command::new(program).arg("--version").output().is_ok();
-    crate::harness::require(runs("prometheus") && runs("promtool"), "the package prometheus")
+    crate::support::harness::require(
+        runs("prometheus") && runs("promtool"),
+        "the package prometheus",
+    )
 }
 
 pub fn promtool(arguments: &[&str]) -> Command {
@@ -47,7 +50,11 @@ impl Prometheus {
             assert!(config.contains(shipped));
             config = config.replace(shipped, ours);
         }
-        fs::copy(project_file("dashboards/alerts.yml"), folder.join("alerts.yml")).unwrap();
+        fs::copy(
+            project_file("dashboards/alerts.yml"),
+            folder.join("alerts.yml"),
+        )
+        .unwrap();
         Prometheus::start(folder, &config)
     }
 
@@ -63,18 +70,30 @@ impl Prometheus {
         let log = folder.join("prometheus.log");
         let process = Running::start(
             Command::new("prometheus")
-                .args(["--config.file=prometheus.yml", "--web.listen-address=127.0.0.1:0"])
-                .args(["--storage.tsdb.path=data", "--storage.tsdb.retention.time=100y"])
+                .args([
+                    "--config.file=prometheus.yml",
+                    "--web.listen-address=127.0.0.1:0",
+                ])
+                .args([
+                    "--storage.tsdb.path=data",
+                    "--storage.tsdb.retention.time=100y",
+                ])
                 .current_dir(folder)
                 .stderr(File::create(&log).unwrap()),
         );
         let url = wait_for("Prometheus to start", || {
             let log = fs::read_to_string(&log).unwrap();
-            let line = log.lines().find(|line| line.contains(r#"msg="Listening on""#))?;
+            let line = log
+                .lines()
+                .find(|line| line.contains(r#"msg="Listening on""#))?;
             let address = line.split_once("address=")?.1;
-            log.contains("Server is ready").then(|| format!("http://{address}"))
+            log.contains("Server is ready")
+                .then(|| format!("http://{address}"))
         });
-        Prometheus { _process: process, url }
+        Prometheus {
+            _process: process,
+            url,
+        }
     }
 
     /// Evaluates an expression at a time in seconds since 1970, or now.
@@ -86,6 +105,8 @@ impl Prometheus {
 
     /// Waits until an expression has a result, and returns its value.
     pub fn wait_for(&self, expression: &str) -> f64 {
-        wait_for(expression, || self.query(expression, None).first().map(Sample::value))
+        wait_for(expression, || {
+            self.query(expression, None).first().map(Sample::value)
+        })
     }
 }

@@ -1,0 +1,107 @@
+//! Files that are damaged, or are no captures.
+
+use crate::small;
+use crate::support::files::Format;
+use crate::support::frames::Link;
+use crate::support::harness::fail;
+use crate::support::oracle::Outcome;
+use crate::support::report::Pair;
+use crate::support::seeds;
+
+/// A pair as pcap and as pcapng.
+fn files() -> [[Vec<u8>; 2]; 2] {
+    let points = small()
+        .points
+        .map(|packets| Link::Ethernet.frames(&packets));
+    [Format::pcap, Format::pcapng].map(|write| {
+        points
+            .each_ref()
+            .map(|frames| write(&Format::default(), frames))
+    })
+}
+
+#[test]
+fn a_file_that_is_cut_off_is_used_up_to_there() {
+    for [up, mut down] in files() {
+        down.truncate(down.len() * 2 / 3 | 1);
+        let report = Pair::new([up, down]).replay(&[]);
+        assert!(
+            report
+                .notice("warnings", "truncated_file")
+                .unwrap()
+                .contains("down")
+        );
+        report
+            .outcome()
+            .assert_blames_no_more_than(&Outcome::losing(&small().lost), "cut");
+        assert!(report.counts("lost")[0] > 0 && report.counts("unconfirmed")[0] > 200);
+    }
+}
+
+#[test]
+fn an_unusable_file_is_named_with_the_cause() {
+    let [[up, down], _] = files();
+    let with = |at: usize, word: u32| [&down[..at], &word.to_le_bytes(), &down[at + 4..]].concat();
+    let cases = [
+        (Vec::new(), "empty"),
+        (
+            b"a text that is long enough to be a header\n".to_vec(),
+            "not a pcap",
+        ),
+        (down[..10].to_vec(), "header"),
+        (with(20, 147), "unsupported link type 147"),
+        (with(32, 0xf000_0000), "impossible length"),
+    ];
+    for (file, cause) in cases {
+        let message = fail(&mut Pair::new([up.clone(), file]).command(&["up", "down"]));
+        assert!(
+            message.contains("down") && message.contains(cause),
+            "{message}"
+        );
+    }
+    assert!(fail(&mut Pair::new([up, down]).command(&["up", "absent"])).contains("absent"));
+}
+
+#[test]
+fn drops_that_a_capture_admits_are_passed_on() {
+    let [_, [up, mut down]] = files();
+    down.extend(Format::default().ng_drops(12));
+    assert!(
+        Pair::new([up, down])
+            .replay(&[])
+            .notice("warnings", "capture_drops")
+            .unwrap()
+            .contains("12")
+    );
+}
+
+#[test]
+fn damage_anywhere_ends_in_a_report_or_a_message() {
+    let files = files();
+    for seed in seeds(60) {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut pair = files[seed as usize % 2].clone();
+        for _ in 0..1 << rng.u8(..10) {
+            let file = &mut pair[rng.usize(..2)];
+            let at = rng.usize(..file.len());
+            file[at] = rng.u8(..);
+        }
+        let output = Pair::new(pair)
+            .command(&[
+                "up",
+                "down",
+                "--decap",
+                "--html",
+                "page",
+                "--write-lost",
+                "lost",
+            ])
+            .output()
+            .unwrap();
+        assert!(
+            matches!(output.status.code(), Some(0 | 2)),
+            "seed {seed}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+    }
+}
