@@ -6,6 +6,7 @@ use std::io::{self, BufWriter, Write};
 use super::catalog::{self, Family, Kind, Labels, Sample};
 use super::segment::Segment;
 use super::steps::{STILL, Steps, begin};
+use crate::packet::Skip;
 use crate::replay::Findings;
 use crate::time::{MILLISECOND, Nanos, SECOND};
 
@@ -95,8 +96,10 @@ impl History {
             };
             writeln!(out, "# HELP {name} {}\n# TYPE {name} {kind}", family.help)?;
             for (labels, changes) in series {
-                // Reasons for skipping that never applied would be a third of the file.
-                if *family != catalog::SKIPPED || changes.len() > 1 {
+                // Reasons for skipping that never applied would be a third of the file. One stays,
+// so that a sum over them is zero and not absent.
+let stays = || labels.iter().any(|(_, value)| value == Skip::NonIp.name());
+if *family != catalog::SKIPPED || changes.len() > 1 || stays() {
                     self.write_series(&series_name(family, labels), changes, out)?;
                 }
             }
