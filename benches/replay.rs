@@ -22,8 +22,11 @@ const JOIN: &str = "exact-join";
 /// Writes `up` and `down`, and returns the packets lost.
 fn generate(folder: &Path, traffic: Traffic, loss: f64) -> u64 {
     let format = Format::default();
-    let mut files = ["up", "down"].map(|name| BufWriter::with_capacity(1 << 20, File::create(folder.join(name)).unwrap()));
-    files.iter_mut().for_each(|file| file.write_all(&format.pcap(&[])).unwrap());
+    let mut files = ["up", "down"]
+        .map(|name| BufWriter::with_capacity(1 << 20, File::create(folder.join(name)).unwrap()));
+    files
+        .iter_mut()
+        .for_each(|file| file.write_all(&format.pcap(&[])).unwrap());
     let (mut record, mut lost) = (Vec::new(), 0);
     let write = |point: usize, packet| {
         record.clear();
@@ -32,7 +35,9 @@ fn generate(folder: &Path, traffic: Traffic, loss: f64) -> u64 {
     };
     losing(loss).carry(traffic.generate(), traffic.packets, write, |_| lost += 1);
     // Writing back would compete with the runs.
-    files.into_iter().for_each(|file| file.into_inner().unwrap().sync_all().unwrap());
+    files
+        .into_iter()
+        .for_each(|file| file.into_inner().unwrap().sync_all().unwrap());
     lost
 }
 
@@ -49,13 +54,20 @@ fn exact_join() {
             let length = u32::from_le_bytes(header[8..12].try_into().unwrap()) as usize;
             file.read_exact(&mut frame[..length]).unwrap();
             let ip = &mut frame[14..length];
-            let (hop_fields, protocol, transport) = if ip[0] >> 4 == 4 { (8..12, ip[9], 20) } else { (7..8, ip[6], 40) };
+            let (hop_fields, protocol, transport) = if ip[0] >> 4 == 4 {
+                (8..12, ip[9], 20)
+            } else {
+                (7..8, ip[6], 40)
+            };
             ip[hop_fields].fill(0);
             ip[transport + if protocol == 6 { 16 } else { 6 }..][..2].fill(0);
             *balances.entry(hasher.hash_one(&*ip)).or_default() += sign;
         }
     }
-    println!("{}", balances.values().map(|it| it.unsigned_abs()).sum::<u32>());
+    println!(
+        "{}",
+        balances.values().map(|it| it.unsigned_abs()).sum::<u32>()
+    );
 }
 
 /// A shell command's wall times in seconds, peak memory, and last output.
@@ -69,15 +81,22 @@ struct Runs {
 impl Runs {
     fn add(&mut self, folder: &Path, script: &str) {
         let mut command = Command::new("time");
-        command.args(["-qf", "%M", "-o", "peak", "sh", "-c", script]).current_dir(folder).stderr(Stdio::null());
-        command.env("TAPDIFF", program()).env("BENCH", std::env::current_exe().unwrap());
+        command
+            .args(["-qf", "%M", "-o", "peak", "sh", "-c", script])
+            .current_dir(folder)
+            .stderr(Stdio::null());
+        command
+            .env("TAPDIFF", program())
+            .env("BENCH", std::env::current_exe().unwrap());
         command.stdout(File::create(folder.join("output")).unwrap());
         let started = Instant::now();
         command.status().unwrap();
         self.seconds.push(started.elapsed().as_secs_f64());
         self.seconds.sort_by(f64::total_cmp);
         let read = |name| std::fs::read_to_string(folder.join(name)).unwrap();
-        self.peak_mib = self.peak_mib.max(read("peak").trim().parse::<f64>().unwrap() / 1024.0);
+        self.peak_mib = self
+            .peak_mib
+            .max(read("peak").trim().parse::<f64>().unwrap() / 1024.0);
         self.output = read("output");
     }
 
@@ -93,17 +112,29 @@ fn compare(case: &str, traffic: Traffic, loss: f64, with_rivals: bool) {
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let lost = generate(folder.path(), traffic, loss);
     let tools = [
-        ("tcpdump", "tcpdump -nr - 'less 1' <up; tcpdump -nr - 'less 1' <down", RUNS),
+        (
+            "tcpdump",
+            "tcpdump -nr - 'less 1' <up; tcpdump -nr - 'less 1' <down",
+            RUNS,
+        ),
         ("cat", "cat up down >/dev/null", RUNS),
         ("tapdiff", r#""$TAPDIFF" replay --json up down"#, RUNS),
         ("exact join", &format!(r#""$BENCH" {JOIN}"#), 3),
-        ("tracediff", "timeout 120 tracediff pcapfile:up pcapfile:down | grep -c 'Capture: Packet Length'", 1),
+        (
+            "tracediff",
+            "timeout 120 tracediff pcapfile:up pcapfile:down | grep -c 'Capture: Packet Length'",
+            1,
+        ),
     ];
     let tools = &tools[..if with_rivals { 5 } else { 3 }];
     let mut results: Vec<Runs> = tools.iter().map(|_| Runs::default()).collect();
     // In turns, so that a slow spell of the machine falls on all alike.
     for run in 0..RUNS {
-        for ((_, script, _), runs) in tools.iter().zip(&mut results).filter(|(tool, _)| run < tool.2) {
+        for ((_, script, _), runs) in tools
+            .iter()
+            .zip(&mut results)
+            .filter(|(tool, _)| run < tool.2)
+        {
             runs.add(folder.path(), script);
         }
     }
@@ -113,7 +144,11 @@ fn compare(case: &str, traffic: Traffic, loss: f64, with_rivals: bool) {
     println!("{case}: {} packets, {lost} lost", traffic.packets);
     for ((name, ..), runs) in tools.iter().zip(&results) {
         let (seconds, ratio) = (runs.median(), runs.median() / results[0].median());
-        println!("  {name:<12}{seconds:>8.3} s{ratio:>8.2} x tcpdump{:>8.1} MiB{:>10}", runs.peak_mib, runs.output.trim());
+        println!(
+            "  {name:<12}{seconds:>8.3} s{ratio:>8.2} x tcpdump{:>8.1} MiB{:>10}",
+            runs.peak_mib,
+            runs.output.trim()
+        );
     }
     if std::env::var_os("TAPDIFF_KEEP").is_some() {
         println!("  kept in {}", folder.keep().display());
@@ -128,6 +163,22 @@ fn main() {
     compare("base", base, 0.001, true);
     compare("mixed", mixed(base), 0.001, true);
     compare("10% loss", base, 0.1, false);
-    compare("a million flows", Traffic { flows: 1_000_000, ..base }, 0.001, false);
-    compare("ten times the packets", Traffic { packets: 10 * base.packets, ..base }, 0.001, false);
+    compare(
+        "a million flows",
+        Traffic {
+            flows: 1_000_000,
+            ..base
+        },
+        0.001,
+        false,
+    );
+    compare(
+        "ten times the packets",
+        Traffic {
+            packets: 10 * base.packets,
+            ..base
+        },
+        0.001,
+        false,
+    );
 }

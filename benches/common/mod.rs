@@ -22,16 +22,28 @@ pub fn base_traffic() -> Traffic {
 
 /// Half TCP and half IPv6, in both directions.
 pub fn mixed(traffic: Traffic) -> Traffic {
-    Traffic { tcp: 0.5, v6: 0.5, reverse: 0.5, ..traffic }
+    Traffic {
+        tcp: 0.5,
+        v6: 0.5,
+        reverse: 0.5,
+        ..traffic
+    }
 }
 
 /// 2 ms of delay.
 pub fn losing(loss: f64) -> Path {
-    Path { loss, spared: 5000, ..Path::default() }
+    Path {
+        loss,
+        spared: 5000,
+        ..Path::default()
+    }
 }
 
 /// Whether the command line asks for this case: `cargo bench --bench replay -- base`.
 pub fn is_wanted(case: &str) -> bool {
-    let names: Vec<String> = std::env::args().skip(1).filter(|it| !it.starts_with('-')).collect();
+    let names: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|it| !it.starts_with('-'))
+        .collect();
     names.is_empty() || names.iter().any(|name| case.contains(name))
 }

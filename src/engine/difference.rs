@@ -2,7 +2,7 @@
 
 use super::element;
 use super::window::{Totals, Window};
-use crate::iblt::hybrid::{Entry, Geometry, Sign, Table};
+use crate::iblt::hybrid::{Entry, Geometry, HashedRows, Sign, Table};
 use crate::packet::{Identity, Sighting};
 
 /// A packet that a table listed.
@@ -40,7 +40,8 @@ pub(super) fn explains(listed: &[Listed], mut totals: [Totals; 2]) -> bool {
 
 /// The keys that one side's windows hold more often than the other's. All windows have journals.
 ///
-/// If the tables do not list, the journals are read again into tables with room for everything.
+/// If the tables do not list, the journals are read again into tables with room for everything,
+/// and with guarantee rows.
 pub fn differing_keys(
     identity: &Identity,
     capacity: usize,
@@ -55,19 +56,21 @@ pub fn differing_keys(
     if totals[0] == totals[1] {
         return Vec::new();
     }
-    let list = |[mut first, second]: [Table; 2]| {
-        first.subtract(&second).ok()?;
-        let listed = unpack(identity, &first.list(identity.seed).ok()?);
+    let keys = |listing: Vec<(Entry, Sign)>| {
+        let listed = unpack(identity, &listing);
         explains(&listed, totals).then(|| listed.iter().map(|packet| packet.sighting.key).collect())
     };
     let at_most = (totals[0].entries + totals[1].entries) as usize;
     if totals[0].entries.abs_diff(totals[1].entries) <= capacity as u64 {
         let geometry = Geometry::for_capacity(capacity).folded_for(at_most);
-        if let Some(keys) = list(
-            sides
-                .each_mut()
-                .map(|windows| recorded_table(identity, geometry, windows)),
-        ) {
+        let [mut first, second] = sides
+            .each_mut()
+            .map(|windows| recorded_rows(identity, geometry, windows));
+        let listing = first
+            .subtract(&second)
+            .ok()
+            .and_then(|()| first.list(identity.seed, None).ok());
+        if let Some(keys) = listing.and_then(keys) {
             return keys;
         }
     }
@@ -79,8 +82,13 @@ pub fn differing_keys(
         ));
         table
     };
+    let [mut first, second] = sides.each_ref().map(renumbered);
+    let listing = first
+        .subtract(&second)
+        .ok()
+        .and_then(|()| first.list(identity.seed).ok());
     // More identical packets than copy numbers still do not list; any key may then differ.
-    list(sides.each_ref().map(renumbered)).unwrap_or_else(|| {
+    listing.and_then(keys).unwrap_or_else(|| {
         sides
             .iter()
             .flat_map(|windows| sightings(windows))
@@ -93,22 +101,22 @@ fn sightings(windows: &[Window]) -> impl Iterator<Item = &Sighting> {
     windows.iter().flat_map(Window::sightings)
 }
 
-/// The sum of the windows' tables, which it takes from them.
-fn recorded_table(identity: &Identity, geometry: Geometry, windows: &mut [Window]) -> Table {
-    let mut sum: Option<Table> = None;
+/// The sum of the windows' hashed rows, which it takes from them.
+fn recorded_rows(identity: &Identity, geometry: Geometry, windows: &mut [Window]) -> HashedRows {
+    let mut sum: Option<HashedRows> = None;
     let mut loose = Vec::new();
     for window in windows {
         match (window.sketch.take(), &mut sum) {
-            (Some(sketch), None) => sum = Some(sketch.table),
+            (Some(sketch), None) => sum = Some(sketch.hashed),
             // Tables of one meter always fit; if not, the totals would refuse the listing.
-            (Some(sketch), Some(sum)) => _ = sum.add(&sketch.table),
+            (Some(sketch), Some(sum)) => _ = sum.add(&sketch.hashed),
             (None, _) => {
                 let leads = window.sightings().filter(|sighting| !sighting.follows());
                 loose.extend(leads.map(|sighting| element::entry(identity, sighting)));
             }
         }
     }
-    let mut sum = sum.unwrap_or_else(|| Table::new(geometry));
+    let mut sum = sum.unwrap_or_else(|| HashedRows::new(geometry));
     sum.insert_all(&loose);
     sum
 }

@@ -26,7 +26,7 @@ const LEAST_HEADERS: u32 = 40;
 const V4_MARK: u64 = 0xffff;
 
 /// The entry of a sighting that is the first of its kind in its window.
-#[inline]
+#[inline(always)]
 pub fn entry(identity: &Identity, sighting: &Sighting) -> Entry {
     let length = sighting.datagram_len().min(u16::MAX.into());
     let mut shape = u64::from(length) << field::LENGTH;
@@ -70,6 +70,7 @@ pub fn entry(identity: &Identity, sighting: &Sighting) -> Entry {
 }
 
 /// What is equal for equal packets at both points. A datagram's fragments share its key.
+#[inline(never)]
 pub fn key_of(identity: &Identity, sighting: &Sighting) -> u64 {
     let offset = if sighting.follows() {
         0
@@ -84,6 +85,22 @@ pub fn key_of(identity: &Identity, sighting: &Sighting) -> u64 {
         },
     )
     .key()
+}
+
+/// Gives each sighting its key, and fills `entries` with theirs. In a loop of their own, the hashes
+/// of several packets overlap.
+#[inline(never)]
+pub fn make_entries(identity: &Identity, sightings: &mut [Sighting], entries: &mut Vec<Entry>) {
+    let identity = *identity;
+    entries.resize(entries.len().max(sightings.len()), Entry::default());
+    for (sighting, slot) in sightings.iter_mut().zip(entries) {
+        *slot = entry(&identity, sighting);
+        sighting.key = if sighting.follows() {
+            key_of(&identity, sighting)
+        } else {
+            slot.key()
+        };
+    }
 }
 
 /// The same entry with another copy number, so that identical packets do not cancel each other.

@@ -256,7 +256,8 @@ impl History {
         rows.insert_all(&entries);
         sketches
             .iter()
-            .for_each(|sketch| rows.add(&sketch.table.guarantee));
+            .flat_map(|sketch| &sketch.guarantee)
+            .for_each(|more| rows.add(more));
         Some(rows)
     }
 

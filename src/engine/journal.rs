@@ -17,18 +17,22 @@ pub struct Journal {
 }
 
 impl Journal {
-    /// Appends a sighting.
-    #[inline]
-    pub fn push(&mut self, sighting: Sighting) {
-        self.len += 1;
-        match self.chunks.last_mut() {
-            Some(chunk) if chunk.len() < CHUNK => chunk.push(sighting),
-            last => {
-                let mut chunk = Vec::with_capacity(if last.is_some() { CHUNK } else { 1 });
-                chunk.push(sighting);
-                self.chunks.push(chunk);
-            }
+    /// Appends a sighting, and gives the copy.
+    #[inline(always)]
+    pub fn push(&mut self, sighting: &Sighting) -> Option<&mut Sighting> {
+        if self.len.is_multiple_of(CHUNK) {
+            self.add_chunk();
         }
+        self.len += 1;
+        let chunk = self.chunks.last_mut()?;
+        chunk.extend_from_slice(std::slice::from_ref(sighting));
+        chunk.last_mut()
+    }
+
+    #[cold]
+    fn add_chunk(&mut self) {
+        self.chunks
+            .push(Vec::with_capacity(if self.len == 0 { 1 } else { CHUNK }));
     }
 
     /// How many sightings it holds.

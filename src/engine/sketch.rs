@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::iblt::hybrid::{Entry, Geometry, HashedRows, Table};
+use crate::iblt::hybrid::{Entry, Geometry, GuaranteeRows, HashedRows};
 
 /// For each sample: it takes one packet in 2^n, and has room for this fraction of the capacity.
 const SAMPLES: [(u32, usize); 4] = [(4, 4), (7, 8), (10, 8), (14, 16)];
@@ -52,24 +52,30 @@ impl Level {
 #[derive(Debug)]
 pub struct Sketch {
     /// Every packet.
-    pub table: Table,
+    pub hashed: HashedRows,
+    /// Only a live window has them. A replay keeps every journal, and builds them if peeling stalls.
+    pub guarantee: Option<GuaranteeRows>,
     samples: Vec<HashedRows>,
 }
 
 impl Sketch {
-    /// Empty tables, with samples or without.
+    /// Empty tables; `samples_for` is the capacity of a live window.
     pub fn new(geometry: Geometry, samples_for: Option<usize>) -> Sketch {
         let sample =
             |level: Level| samples_for.map(|capacity| HashedRows::new(level.geometry(capacity)));
         Sketch {
-            table: Table::new(geometry),
+            hashed: HashedRows::new(geometry),
+            guarantee: samples_for.map(|_| GuaranteeRows::default()),
             samples: Level::samples().filter_map(sample).collect(),
         }
     }
 
     /// Adds entries. `sampled` are those of the finest sample, each with its packet's key.
     pub fn insert_all(&mut self, entries: &[Entry], sampled: &[(u64, Entry)]) {
-        self.table.insert_all(entries);
+        self.hashed.insert_all(entries);
+        if let Some(rows) = &mut self.guarantee {
+            rows.insert_all(entries);
+        }
         let mut chosen = Vec::new();
         for (level, rows) in Level::samples().zip(&mut self.samples) {
             chosen.clear();
@@ -87,18 +93,20 @@ impl Sketch {
     pub fn rows(&self, level: Level) -> Option<&HashedRows> {
         level
             .sample_index()
-            .map_or(Some(&self.table.hashed), |index| self.samples.get(index))
+            .map_or(Some(&self.hashed), |index| self.samples.get(index))
     }
 
     /// The memory that it takes.
     pub fn bytes(&self) -> usize {
-        self.table.bytes() + self.samples.iter().map(HashedRows::bytes).sum::<usize>()
+        self.hashed.bytes()
+            + self.guarantee.as_ref().map_or(0, GuaranteeRows::bytes)
+            + self.samples.iter().map(HashedRows::bytes).sum::<usize>()
     }
 
     /// Halves every table that can spare it; false if none can.
     pub fn halve(&mut self) -> bool {
         let mut halved = false;
-        for rows in self.samples.iter_mut().chain([&mut self.table.hashed]) {
+        for rows in self.samples.iter_mut().chain([&mut self.hashed]) {
             if rows.geometry().capacity() > SMALLEST_SAMPLE {
                 *rows = rows.folded(rows.geometry().folds() + 1);
                 halved = true;

@@ -97,9 +97,9 @@ impl History {
             writeln!(out, "# HELP {name} {}\n# TYPE {name} {kind}", family.help)?;
             for (labels, changes) in series {
                 // Reasons for skipping that never applied would be a third of the file. One stays,
-// so that a sum over them is zero and not absent.
-let stays = || labels.iter().any(|(_, value)| value == Skip::NonIp.name());
-if *family != catalog::SKIPPED || changes.len() > 1 || stays() {
+                // so that a sum over them is zero and not absent.
+                let stays = || labels.iter().any(|(_, value)| value == Skip::NonIp.name());
+                if *family != catalog::SKIPPED || changes.len() > 1 || stays() {
                     self.write_series(&series_name(family, labels), changes, out)?;
                 }
             }

@@ -16,11 +16,11 @@ use super::sighting::FRAGMENT_HEADER;
 use super::{Flow, Frame, Packet, Sighting, protocol};
 
 /// Payload bytes that go into the fingerprint.
-const PREFIX: usize = 16;
-const TCP_SYN: u8 = 0x02;
-const TCP_RST: u8 = 0x04;
+pub(super) const PREFIX: usize = 16;
+pub(super) const TCP_SYN: u8 = 0x02;
+pub(super) const TCP_RST: u8 = 0x04;
 /// FIN, SYN, RST, PSH and ACK. Middleboxes clear the others.
-const TCP_STABLE_FLAGS: u8 = 0x1f;
+pub(super) const TCP_STABLE_FLAGS: u8 = 0x1f;
 
 /// Which fields make up a packet's identity.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -45,7 +45,7 @@ impl Identity {
     }
 
     /// A hash of what tells this packet from others of the same flow and length.
-    #[inline]
+    #[inline(always)]
     pub fn fingerprint(&self, sighting: &Sighting) -> u64 {
         let without_numbers = if sighting.is_tcp() {
             self.ignore_tcp_seq
@@ -100,7 +100,7 @@ pub(super) fn hash_bytes(state: u64, bytes: &[u8]) -> u64 {
 }
 
 /// `N` bytes from `at`, with zeros for those that were not captured.
-#[inline]
+#[inline(always)]
 fn padded<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     let rest = bytes.get(at..).unwrap_or_default();
     rest.first_chunk().copied().unwrap_or_else(|| {
@@ -110,9 +110,15 @@ fn padded<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     })
 }
 
-#[inline]
-fn hash_prefix(state: u64, bytes: &[u8], at: usize) -> u64 {
-    let words = u128::from_le_bytes(padded::<PREFIX>(bytes, at));
+#[inline(always)]
+pub(super) fn hash_prefix(state: u64, bytes: &[u8], at: usize) -> u64 {
+    let rest = bytes.get(at..).unwrap_or_default();
+    let words = match rest.first_chunk::<PREFIX>() {
+        Some(prefix) => u128::from_le_bytes(*prefix),
+        None => rest
+            .iter()
+            .rfold(0, |words, &byte| words << 8 | u128::from(byte)),
+    };
     hash(state, words as u64, (words >> 64) as u64)
 }
 

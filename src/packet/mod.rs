@@ -1,5 +1,7 @@
 //! Turns a frame into a flow and a fingerprint. Knows nothing of tables.
 
+mod batch;
+mod common;
 mod decode;
 mod flow;
 mod fragments;
@@ -10,6 +12,7 @@ mod observer;
 mod segments;
 mod sighting;
 
+pub use batch::Batch;
 pub use decode::Decoder;
 pub use flow::{Address, Flow, protocol};
 pub use frame::{Fragment, Frame, LinkType, Packet, Skip, SkipCounts};

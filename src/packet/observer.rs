@@ -4,7 +4,7 @@ use super::fragments::{Contents, Gatherer};
 use super::identity::{announced_mss, sight};
 use super::mirror::MirrorFilter;
 use super::segments::Splitter;
-use super::{Decoder, Frame, Identity, Packet, Sighting, Skip, SkipCounts, protocol};
+use super::{Decoder, Flow, Frame, Identity, Packet, Sighting, Skip, SkipCounts, common, protocol};
 use crate::time::{MILLISECOND, Time};
 
 /// How long fragments wait for the rest of their datagram.
@@ -49,6 +49,8 @@ pub struct Observations {
 /// Turns one point's frames into sightings.
 pub struct Observer {
     rules: Rules,
+    /// Whether the rules allow the short path.
+    is_plain: bool,
     observations: Observations,
     splitter: Splitter,
     gatherer: Gatherer,
@@ -66,6 +68,7 @@ impl Observer {
             gatherer: Gatherer::new(FRAGMENT_PATIENCE),
             mirror: MirrorFilter::new(),
             look: (MIRROR_LOOK, 0),
+            is_plain: !rules.dedup && !rules.decoder.decap && rules.depth == u32::MAX,
             rules,
         }
     }
@@ -94,11 +97,27 @@ impl Observer {
     }
 
     /// Gives `sink` the sightings that this frame yields: none, one or several.
-    #[inline]
+    #[inline(always)]
     pub fn frame(&mut self, frame: &Frame<'_>, sink: &mut impl FnMut(Sighting)) {
         self.observations.frames += 1;
+        if self.is_plain
+            && self.look.0 == 0
+            && self.gatherer.is_empty()
+            && let Some(sighting) = common::sight(frame, self.rules.identity.seed)
+            && sighting.ip_len <= self.rules.mtu
+            && !self.is_link_traffic(&sighting.flow)
+        {
+            sink(sighting);
+        } else {
+            self.any_frame(*frame, sink);
+        }
+    }
+
+    #[inline(never)]
+    fn any_frame(&mut self, frame: Frame<'_>, sink: &mut impl FnMut(Sighting)) {
+        let frame = &frame;
         let packet = match self.rules.decoder.decode(frame) {
-            Ok(packet) if self.is_link_traffic(&packet) => return self.skip(Skip::ProbeLink),
+            Ok(packet) if self.is_link_traffic(&packet.flow) => return self.skip(Skip::ProbeLink),
             Ok(packet) => packet,
             Err(reason) => return self.skip(reason),
         };
@@ -181,13 +200,12 @@ impl Observer {
         self.observations.skipped[reason as usize] += 1;
     }
 
-    #[inline]
-    fn is_link_traffic(&self, packet: &Packet<'_>) -> bool {
+    #[inline(always)]
+    fn is_link_traffic(&self, flow: &Flow) -> bool {
         let ports = &self.rules.link_ports;
         !ports.is_empty()
-            && packet.flow.protocol() == protocol::TCP
-            && packet
-                .flow
+            && flow.protocol() == protocol::TCP
+            && flow
                 .ports()
                 .is_some_and(|(src, dst)| ports.contains(&src) || ports.contains(&dst))
     }

@@ -3,7 +3,7 @@
 use super::{Layout, Meter, Purpose};
 use crate::engine::window::{Blindness, Ending, Window};
 use crate::engine::{CaptureStatus, Doubt, Nets, Point, PointSettings, Settings};
-use crate::packet::{Frame, Observer, Rules, Sighting};
+use crate::packet::{Batch, Frame, Observer, Rules, Sighting};
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 /// However long the interval, a silence this long closes the window.
@@ -14,6 +14,7 @@ const MAX_BLIND_TIMES: usize = 64;
 /// Turns one live point's frames into windows. Times are on a clock that never steps.
 pub struct LiveMeter {
     observer: Observer,
+    waiting: Batch,
     lanes: Lanes,
     interval: Nanos,
     /// The time up to which windows have been closed, and when that may next be needed.
@@ -30,14 +31,23 @@ struct Lanes {
 }
 
 impl Lanes {
-    #[inline]
-    fn add(&mut self, mut sighting: Sighting) {
+    #[inline(never)]
+    fn add_all(&mut self, sightings: &mut [Sighting]) {
+        for sighting in sightings {
+            self.add(sighting);
+        }
+    }
+
+    #[inline(always)]
+    fn add(&mut self, sighting: &mut Sighting) {
         let direction = self.nets.direction(sighting.flow.src);
         let lane = (direction as usize).min(self.meters.len() - 1);
         let meter = &mut self.meters[lane];
         // A late packet joins the open window, whose end must not come before its start.
-        sighting.time = sighting.time.max(meter.summary.start);
-        meter.add(&mut sighting, direction, &mut self.closed);
+        if sighting.time < meter.summary.start {
+            sighting.time = meter.summary.start;
+        }
+        meter.add(sighting, direction, &mut self.closed);
     }
 }
 
@@ -63,6 +73,7 @@ impl LiveMeter {
         let meter = |&lane| Meter::new(layout, Point::Upstream, lane, start);
         LiveMeter {
             observer: Observer::new(rules),
+            waiting: Batch::default(),
             lanes: Lanes {
                 nets: Nets::new(&settings.upstream_nets),
                 meters: settings.live_lanes().iter().map(meter).collect(),
@@ -77,13 +88,14 @@ impl LiveMeter {
     }
 
     /// Counts a frame.
-    #[inline]
+    #[inline(always)]
     pub fn frame(&mut self, frame: &Frame<'_>) {
         if frame.time >= self.next_tick {
             self.advance(frame.time);
         }
-        self.observer
-            .frame(frame, &mut |sighting| self.lanes.add(sighting));
+        self.observer.frame(frame, &mut |sighting| {
+            self.waiting.push(sighting, |all| self.lanes.add_all(all))
+        });
     }
 
     /// Changes the TCP ports that are skipped as probe links.
@@ -94,12 +106,13 @@ impl LiveMeter {
     /// Declares that every frame stamped before `now` has been given, so that windows close on a
     /// silent link. Also call it while the capture is down.
     pub fn advance(&mut self, now: Time) {
+        self.lanes.add_all(self.waiting.take());
         if now < self.advanced {
             return;
         }
         self.advanced = now;
         self.observer
-            .expire(now, &mut |sighting| self.lanes.add(sighting));
+            .expire(now, &mut |sighting| self.lanes.add_all(&mut [sighting]));
         if now >= self.next_mirror_look {
             self.observer.look_for_mirror_copies();
             self.next_mirror_look = now + SECOND;
@@ -140,8 +153,9 @@ impl LiveMeter {
 
     /// Closes the open windows for good.
     pub fn finish(&mut self, now: Time) {
+        self.lanes.add_all(self.waiting.take());
         self.observer
-            .flush(&mut |sighting| self.lanes.add(sighting));
+            .flush(&mut |sighting| self.lanes.add_all(&mut [sighting]));
         for meter in &mut self.lanes.meters {
             let end = meter
                 .summary
@@ -154,6 +168,7 @@ impl LiveMeter {
 
     /// The windows closed since the last call, oldest first.
     pub fn take_windows(&mut self) -> Vec<Window> {
+        self.lanes.add_all(self.waiting.take());
         let mut windows = std::mem::take(&mut self.lanes.closed);
         for Window { summary, .. } in &mut windows {
             // News of a blindness may come after its first windows have left; the next carries all of it.

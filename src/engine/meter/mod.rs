@@ -80,18 +80,21 @@ impl Meter {
 
     /// Counts a sighting that travels in `direction`, and gives it its key and place. A window that
     /// ends before it goes to `closed`.
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, sighting: &mut Sighting, direction: Direction, closed: &mut Vec<Window>) {
-        sighting.set_place(self.point, self.summary.lane);
+        let key;
         if sighting.follows() {
-            sighting.key = element::key_of(&self.layout.identity, sighting);
+            key = element::key_of(&self.layout.identity, sighting);
         } else {
             let entry = element::entry(&self.layout.identity, sighting);
-            sighting.key = entry.key();
-            if let Some(ending) = self.ending_before(sighting) {
+            key = entry.key();
+            if let Some(ending) = self.ending_before(sighting, key) {
                 closed.push(self.close(sighting.time, ending));
             }
-            self.summary.totals = self.summary.totals.plus(Totals::of(sighting));
+            self.summary.totals = self.summary.totals.plus(Totals {
+                keys: key,
+                ..Totals::of(sighting)
+            });
             self.enter(entry);
         }
         let summary = &mut self.summary;
@@ -100,22 +103,32 @@ impl Meter {
         summary.packets[direction as usize] += 1;
         summary.oddities.fragments |= sighting.is(Sighting::FRAGMENT);
         summary.oddities.offloaded |= sighting.is(Sighting::OFFLOADED);
-        if let Some(journal) = &mut self.journal {
-            journal.push(*sighting);
+        // Copied first: reading bytes back just after writing some of them stalls the processor.
+        let kept = self
+            .journal
+            .as_mut()
+            .and_then(|journal| journal.push(sighting));
+        let (point, lane) = (self.point, self.summary.lane);
+        let mark = |sighting: &mut Sighting| {
+            sighting.key = key;
+            sighting.set_place(point, lane);
+        };
+        if let Some(kept) = kept {
+            mark(kept);
         }
+        mark(sighting);
     }
 
-    #[inline]
-    fn ending_before(&mut self, sighting: &Sighting) -> Option<Ending> {
+    #[inline(always)]
+    fn ending_before(&mut self, sighting: &Sighting, key: u64) -> Option<Ending> {
         let by_count = self.layout.purpose == Purpose::Replay;
-        let is_record = self.markers.is_marker(sighting.time, sighting.key);
+        let is_record = self.markers.is_marker(sighting.time, key);
         // The count keeps one small key that repeats from ending a window each time.
-        let is_rare = by_count
-            && sighting.key < u64::MAX / MARKER_SPACING
-            && self.summary.totals.entries >= 16;
+        let is_rare =
+            by_count && key < u64::MAX / MARKER_SPACING && self.summary.totals.entries >= 16;
         if is_record || is_rare {
             return Some(Ending::Marker(Marker {
-                key: sighting.key,
+                key,
                 src: sighting.flow.src,
                 dst: sighting.flow.dst,
                 ttl: sighting.ttl,
@@ -126,7 +139,7 @@ impl Meter {
             .then_some(Ending::Forced)
     }
 
-    #[inline]
+    #[inline(always)]
     fn enter(&mut self, mut entry: Entry) {
         if let Some(copies) = &mut self.copies {
             let key = entry.key();
@@ -148,6 +161,7 @@ impl Meter {
         }
     }
 
+    #[inline(never)]
     fn fill_sketch(&mut self) {
         let Layout {
             capacity, purpose, ..

@@ -20,6 +20,21 @@ pub(super) fn add(counters: &mut [u8], index: usize, amount: u8) {
     *byte = sum(*byte, amount << (index % 4 * 2));
 }
 
+/// Adds one to one counter, by a table: that is the work of every insertion.
+#[inline(always)]
+pub(super) fn increment(counters: &mut [u8], index: usize) {
+    static NEXT: [[u8; 4]; 256] = {
+        let (mut next, mut at) = ([[0; 4]; 256], 0);
+        while at < 1024 {
+            next[at / 4][at % 4] = sum((at / 4) as u8, 1 << (at % 4 * 2));
+            at += 1;
+        }
+        next
+    };
+    let byte = &mut counters[index / 4];
+    *byte = NEXT[usize::from(*byte)][index % 4];
+}
+
 /// Adds one amount to each counter, four at a time.
 #[inline]
 pub(super) fn add_each(counters: &mut [u8], amounts: &[u8]) {
@@ -62,6 +77,6 @@ pub(super) fn padding_is_clear(counters: &[u8], used: usize) -> bool {
 }
 
 #[inline]
-fn sum(a: u8, b: u8) -> u8 {
+const fn sum(a: u8, b: u8) -> u8 {
     a ^ b ^ (a & b & LOW_BITS) << 1
 }

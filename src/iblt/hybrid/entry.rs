@@ -40,7 +40,7 @@ pub struct Entry {
 
 impl Entry {
     /// The entry for `payload` and the lowest [`TAG_BITS`] bits of `tag`.
-    #[inline]
+    #[inline(always)]
     pub fn new(seed: u64, tag: u64, payload: Payload) -> Entry {
         Entry {
             key: mix(tag << CHECK_BITS ^ hash(seed, &payload), MIX),

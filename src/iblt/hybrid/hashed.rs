@@ -37,12 +37,25 @@ impl HashedRows {
 
     /// Inserts a batch.
     pub fn insert_all(&mut self, entries: &[Entry]) {
+        if entries.iter().any(Entry::is_wide) {
+            self.widen();
+        }
+        // Slices and a copy, which stay in registers while the cells are written.
+        let (geometry, counters, narrow, wide) = (
+            self.geometry,
+            &mut self.counters[..],
+            &mut self.narrow[..],
+            &mut self.wide[..],
+        );
         for entry in entries {
-            self.update(
-                entry,
-                self.geometry.cells_of(entry.key()),
-                Sign::Plus.count(),
-            );
+            let halves: [Half; 2] = bytemuck::cast(*entry);
+            for cell in geometry.cells_of(entry.key()) {
+                xor_into(&mut narrow[cell], &halves[0]);
+                counters::increment(counters, cell);
+                if let Some(sum) = wide.get_mut(cell) {
+                    xor_into(sum, &halves[1]);
+                }
+            }
         }
     }
 

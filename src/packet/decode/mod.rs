@@ -10,6 +10,7 @@ mod tunnel;
 use serde::{Deserialize, Serialize};
 
 use self::link::Carried;
+pub(super) use self::scope::is_plain_unicast;
 use super::{Frame, LinkType, Packet, Skip};
 
 /// Tunnels within tunnels are unwrapped this many times.

@@ -45,3 +45,15 @@ fn check_v6(packet: &Packet<'_>, src: Address, dst: Address, multicast: bool) ->
         Ok(())
     }
 }
+
+/// Whether TCP or UDP between these is monitored under any settings. It may deny some that is.
+#[inline(always)]
+pub(in crate::packet) fn is_plain_unicast(src: Address, dst: Address) -> bool {
+    if dst.is_v4() {
+        check_v4(src.0[1] as u32, dst.0[1] as u32, false, false).is_ok()
+    } else {
+        [src, dst]
+            .iter()
+            .all(|address| (1..0xfe80 << 48).contains(&address.0[0]))
+    }
+}

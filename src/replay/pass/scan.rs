@@ -5,7 +5,7 @@ use foldhash::HashMap;
 
 use crate::capture::Input;
 use crate::engine::{Direction, Ending, Layout, Meter, Point, Purpose, Window};
-use crate::packet::{Flow, Sighting};
+use crate::packet::{self, Flow, Sighting};
 use crate::replay::Options;
 use crate::replay::hosts::Hosts;
 use crate::replay::plan::Plan;
@@ -85,9 +85,11 @@ pub(super) fn scan(
         flows: HashMap::default(),
     };
     let mut reading = Reading::new(input, &plan.rules, options);
-    let mut has_more = true;
+    let (mut has_more, mut waiting) = (true, packet::Batch::default());
     while has_more {
-        has_more = reading.read_batch(&mut |sighting| scan.add(sighting))?;
+        has_more =
+            reading.read_batch(&mut |sighting| waiting.push(sighting, |all| scan.add_all(all)))?;
+        scan.add_all(waiting.take());
         if !has_more {
             scan.closed.extend(
                 scan.meters
@@ -113,10 +115,17 @@ pub(super) fn scan(
 }
 
 impl Scan<'_> {
+    #[inline(never)]
+    fn add_all(&mut self, sightings: &mut [Sighting]) {
+        for sighting in sightings {
+            self.add(sighting);
+        }
+    }
+
     #[inline(always)]
-    fn add(&mut self, mut sighting: Sighting) {
+    fn add(&mut self, sighting: &mut Sighting) {
         let lane = self.plan.sides[self.point as usize].direction(&sighting.flow);
-        self.meters[lane as usize].add(&mut sighting, lane, &mut self.closed);
+        self.meters[lane as usize].add(sighting, lane, &mut self.closed);
         self.census.packets[lane as usize] += 1;
         if self.point == Point::Upstream {
             self.census.timeline.at(sighting.time)[lane as usize].received += 1;
@@ -128,10 +137,10 @@ impl Scan<'_> {
         // Markers have small keys, and are no fair sample of delay.
         let rank = sighting.key.rotate_left(32);
         if self.sampler.wants(rank) {
-            self.sampler.add(rank, sighting);
+            self.sampler.add(rank, *sighting);
         }
         if self.firsts.len() < MAX_FIRSTS && (earlier < FIRSTS_EACH || self.plan.identity().nat) {
-            self.add_if_first(sighting);
+            self.add_if_first(*sighting);
         }
     }
 

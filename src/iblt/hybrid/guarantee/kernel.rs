@@ -7,7 +7,7 @@
 use super::{Entry, LAST, Plane, lookup};
 use crate::iblt::field::clmul;
 
-/// How many entries went to each cell but the last, modulo 256.
+/// How many entries went to each cell but the last, modulo 4 at least.
 pub(super) type Counts = [u8; LAST];
 
 /// A kernel that this CPU can run.
@@ -21,7 +21,7 @@ pub(super) struct Kernel {
 impl Kernel {
     const PORTABLE: Kernel = Kernel {
         insert: portable,
-        least_batch: 8,
+        least_batch: 16,
     };
 
     #[inline]
@@ -64,19 +64,29 @@ impl Kernel {
     }
 }
 
+#[inline(always)]
+fn xor(a: [u64; 4], b: [u64; 4]) -> [u64; 4] {
+    std::array::from_fn(|word| a[word] ^ b[word])
+}
+
 fn portable(planes: &mut [Plane], entries: &[Entry]) -> Counts {
-    lookup::insert(planes, entries, clmul::portable)
+    lookup::insert(planes, entries, clmul::portable, xor)
 }
 
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 #[cfg_attr(target_arch = "x86_64", target_feature(enable = "pclmulqdq"))]
 #[cfg_attr(target_arch = "aarch64", target_feature(enable = "neon,aes"))]
 fn carry_less(planes: &mut [Plane], entries: &[Entry]) -> Counts {
-    lookup::insert(planes, entries, |a, b| clmul::hardware::product(a, b))
+    lookup::insert(planes, entries, |a, b| clmul::hardware::product(a, b), xor)
 }
 
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx2,popcnt,pclmulqdq")]
 fn avx2(planes: &mut [Plane], entries: &[Entry]) -> Counts {
-    lookup::insert(planes, entries, |a, b| clmul::hardware::product(a, b))
+    lookup::insert(
+        planes,
+        entries,
+        |a, b| clmul::hardware::product(a, b),
+        |a, b| std::arch::x86_64::_mm256_xor_si256(a, b),
+    )
 }

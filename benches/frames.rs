@@ -1,0 +1,86 @@
+//! From a frame in memory to a live window's tables, guarantee rows included, on one core.
+
+#[allow(missing_docs)]
+pub mod common;
+
+use std::hint::black_box;
+use std::time::Instant;
+
+use common::support::frames::Link;
+use common::support::traffic::Traffic;
+use common::support::{START, UPSTREAM_NETS};
+use common::{base_traffic, mixed};
+use tapdiff::internals::{Frame, LinkType, LiveMeter, PointSettings, Settings, Time};
+
+/// As many as a capture buffer holds. Each round changes them, so that none repeats.
+const FRAMES: usize = 1 << 12;
+const ROUNDS: usize = 256;
+const RUNS: usize = 15;
+/// Between minimum-size frames on 10 GbE.
+const SPACING_NS: i64 = 67;
+
+/// Millions of frames a second: the median and the best of the runs.
+fn rates(traffic: Traffic) -> [f64; 2] {
+    let packets = Traffic {
+        packets: FRAMES + 50_000,
+        ..traffic
+    }
+    .generate()
+    .skip(50_000);
+    let mut frames: Vec<Vec<u8>> = packets
+        .map(|packet| Link::Ethernet.frame(&packet).bytes)
+        .collect();
+    let settings = Settings {
+        upstream_nets: UPSTREAM_NETS.map(|it| it.parse().unwrap()).into(),
+        ..Settings::default()
+    };
+    let point = PointSettings {
+        dedup: false,
+        mtu: 1500,
+        link_ports: Vec::new(),
+    };
+    let (mut time, mut round) = (Time(START), 0u16);
+    let mut meter = LiveMeter::new(&settings, &point, time);
+    let mut run = || {
+        let started = Instant::now();
+        for _ in 0..ROUNDS {
+            round += 1;
+            for data in &mut frames {
+                // In IPv4 this is the ID, and in IPv6 part of an address.
+                let at = if data[12] == 0x08 { 18 } else { 50 };
+                data[at..at + 2].copy_from_slice(&round.to_be_bytes());
+            }
+            for data in &frames {
+                time = time + SPACING_NS;
+                meter.frame(&Frame {
+                    number: 0,
+                    time,
+                    link: LinkType::ETHERNET,
+                    interface: 0,
+                    wire_len: data.len() as u32,
+                    data,
+                });
+            }
+            black_box(meter.take_windows());
+        }
+        (FRAMES * ROUNDS) as f64 / started.elapsed().as_secs_f64() / 1e6
+    };
+    let mut rates: Vec<f64> = (0..RUNS).map(|_| run()).collect();
+    rates.sort_by(f64::total_cmp);
+    [rates[RUNS / 2], rates[RUNS - 1]]
+}
+
+fn main() {
+    println!("{:<40}{:>8}{:>8}", "Frame to table, Mpps", "median", "best");
+    let smallest = Traffic {
+        sizes: (46, 46),
+        ..base_traffic()
+    };
+    for (case, traffic) in [
+        ("IPv4 UDP, minimum size", smallest),
+        ("TCP, IPv6 and both directions", mixed(base_traffic())),
+    ] {
+        let [median, best] = rates(traffic);
+        println!("  {case:<38}{median:>8.1}{best:>8.1}");
+    }
+}
