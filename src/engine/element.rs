@@ -87,14 +87,20 @@ pub fn key_of(identity: &Identity, sighting: &Sighting) -> u64 {
     .key()
 }
 
-/// Gives each sighting its key, and fills `entries` with theirs. In a loop of their own, the hashes
+/// Gives each sighting its key and place, and fills `entries`. In a loop of their own, the hashes
 /// of several packets overlap.
 #[inline(never)]
-pub fn make_entries(identity: &Identity, sightings: &mut [Sighting], entries: &mut Vec<Entry>) {
+pub fn make_entries(
+    identity: &Identity,
+    (point, lane): (Point, Direction),
+    sightings: &mut [Sighting],
+    entries: &mut Vec<Entry>,
+) {
     let identity = *identity;
     entries.resize(entries.len().max(sightings.len()), Entry::default());
     for (sighting, slot) in sightings.iter_mut().zip(entries) {
         *slot = entry(&identity, sighting);
+        sighting.set_place(point, lane);
         sighting.key = if sighting.follows() {
             key_of(&identity, sighting)
         } else {

@@ -13,36 +13,50 @@ const CHUNK: usize = 512;
 #[derive(Debug, Default)]
 pub struct Journal {
     chunks: Vec<Vec<Sighting>>,
-    len: usize,
+    /// The low half of each key, so that a search reads little memory.
+    hints: Vec<u32>,
 }
 
 impl Journal {
-    /// Appends a sighting, and gives the copy.
-    #[inline(always)]
-    pub fn push(&mut self, sighting: &Sighting) -> Option<&mut Sighting> {
-        if self.len.is_multiple_of(CHUNK) {
-            self.add_chunk();
+    /// Appends sightings.
+    pub fn extend(&mut self, mut sightings: &[Sighting]) {
+        let mut len = self.len();
+        self.hints.extend(sightings.iter().map(|it| it.key as u32));
+        while !sightings.is_empty() {
+            let (some, rest) = sightings.split_at(sightings.len().min(CHUNK - len % CHUNK));
+            match self.chunks.last_mut() {
+                Some(chunk) if chunk.len() < CHUNK => chunk.extend_from_slice(some),
+                last => {
+                    let mut chunk = Vec::with_capacity(if last.is_some() {
+                        CHUNK
+                    } else {
+                        some.len().next_power_of_two()
+                    });
+                    chunk.extend_from_slice(some);
+                    self.chunks.push(chunk);
+                }
+            }
+            (len, sightings) = (len + some.len(), rest);
         }
-        self.len += 1;
-        let chunk = self.chunks.last_mut()?;
-        chunk.extend_from_slice(std::slice::from_ref(sighting));
-        chunk.last_mut()
-    }
-
-    #[cold]
-    fn add_chunk(&mut self) {
-        self.chunks
-            .push(Vec::with_capacity(if self.len == 0 { 1 } else { CHUNK }));
     }
 
     /// How many sightings it holds.
     pub(super) fn len(&self) -> usize {
-        self.len
+        self.hints.len()
+    }
+
+    /// The low half of each sighting's key, and the sighting, which is not read until it is used.
+    pub fn hinted(&self) -> impl Iterator<Item = (u32, &Sighting)> {
+        self.hints
+            .chunks(CHUNK)
+            .zip(&self.chunks)
+            .flat_map(|(hints, chunk)| hints.iter().copied().zip(chunk))
     }
 
     /// The memory that it takes.
     pub fn bytes(&self) -> usize {
         self.chunks.iter().map(Vec::capacity).sum::<usize>() * size_of::<Sighting>()
+            + self.hints.capacity() * size_of::<u32>()
     }
 
     /// The sightings, oldest first.

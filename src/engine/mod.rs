@@ -17,7 +17,7 @@ mod verdict;
 mod window;
 
 pub use difference::differing_keys;
-pub use element::{key_of, make_entries};
+pub use element::key_of;
 pub use history::History;
 pub use meter::{Layout, LiveMeter, Meter, Purpose};
 pub use nets::Nets;

@@ -21,18 +21,29 @@ impl Default for Batch {
 }
 
 impl Batch {
-    /// Adds a sighting, and gives `count` the batch if that fills it.
+    /// Adds a sighting. True if that fills the batch, which must then be taken.
+    #[must_use]
     #[inline(always)]
-    pub fn push(&mut self, sighting: Sighting, count: impl FnOnce(&mut [Sighting])) {
+    pub fn push(&mut self, sighting: Sighting) -> bool {
         self.sightings[self.len % ROOM] = sighting;
         self.len += 1;
-        if self.len == ROOM {
-            count(self.take());
-        }
+        self.len == ROOM
     }
 
     /// Empties it.
     pub fn take(&mut self) -> &mut [Sighting] {
         &mut self.sightings[..std::mem::take(&mut self.len)]
+    }
+}
+
+/// Where sightings go. Unlike a closure, an implementation can insist on being inlined.
+pub trait Sink {
+    /// Takes the next sighting.
+    fn accept(&mut self, sighting: Sighting);
+}
+
+impl<F: FnMut(Sighting)> Sink for F {
+    fn accept(&mut self, sighting: Sighting) {
+        self(sighting);
     }
 }

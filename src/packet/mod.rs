@@ -12,7 +12,7 @@ mod observer;
 mod segments;
 mod sighting;
 
-pub use batch::Batch;
+pub use batch::{Batch, Sink};
 pub use decode::Decoder;
 pub use flow::{Address, Flow, protocol};
 pub use frame::{Fragment, Frame, LinkType, Packet, Skip, SkipCounts};

@@ -4,7 +4,9 @@ use super::fragments::{Contents, Gatherer};
 use super::identity::{announced_mss, sight};
 use super::mirror::MirrorFilter;
 use super::segments::Splitter;
-use super::{Decoder, Flow, Frame, Identity, Packet, Sighting, Skip, SkipCounts, common, protocol};
+use super::{
+    Decoder, Flow, Frame, Identity, Packet, Sighting, Sink, Skip, SkipCounts, common, protocol,
+};
 use crate::time::{MILLISECOND, Time};
 
 /// How long fragments wait for the rest of their datagram.
@@ -98,7 +100,7 @@ impl Observer {
 
     /// Gives `sink` the sightings that this frame yields: none, one or several.
     #[inline(always)]
-    pub fn frame(&mut self, frame: &Frame<'_>, sink: &mut impl FnMut(Sighting)) {
+    pub fn frame(&mut self, frame: &Frame<'_>, sink: &mut impl Sink) {
         self.observations.frames += 1;
         if self.is_plain
             && self.look.0 == 0
@@ -107,9 +109,9 @@ impl Observer {
             && sighting.ip_len <= self.rules.mtu
             && !self.is_link_traffic(&sighting.flow)
         {
-            sink(sighting);
+            sink.accept(sighting);
         } else {
-            self.any_frame(*frame, sink);
+            self.any_frame(*frame, &mut |sighting| sink.accept(sighting));
         }
     }
 

@@ -16,7 +16,9 @@ const COARSENING: [(u32, u32); 6] = [(0, 0), (8, 16), (8, 64), (16, 80), (24, 11
 #[derive(Default)]
 pub(super) struct Hosts {
     /// Packets with the host on the upstream side, and on the downstream side. They wrap.
-    counts: HashMap<u128, [u32; 2]>,
+    v4: HashMap<u32, [u32; 2]>,
+    /// Kept apart, so that the IPv4 map is a third of the size and stays in the cache.
+    v6: HashMap<(u64, u64), [u32; 2]>,
     level: usize,
 }
 
@@ -36,9 +38,12 @@ impl Hosts {
 
     /// Whether packets of this host cross in a way that puts it where `direction` starts.
     pub fn is_origin(&self, host: Address, direction: Direction) -> bool {
-        self.counts
-            .get(&self.network(host))
-            .is_some_and(|counts| counts[direction as usize] != 0)
+        let counts = if host.is_v4() {
+            self.v4.get(&self.v4_network(host))
+        } else {
+            self.v6.get(&self.v6_network(host))
+        };
+        counts.is_some_and(|counts| counts[direction as usize] != 0)
     }
 
     /// Whether hosts had to be counted by network.
@@ -47,17 +52,31 @@ impl Hosts {
     }
 
     #[inline(always)]
-    fn network(&self, host: Address) -> u128 {
-        if self.level == 0 {
-            return host.bits();
+    fn v4_network(&self, host: Address) -> u32 {
+        match self.level {
+            0 => host.0[1] as u32,
+            level => (host.0[1] & u64::MAX << COARSENING[level].0) as u32,
         }
-        let (v4, v6) = COARSENING[self.level];
-        host.bits() & u128::MAX << if host.is_v4() { v4 } else { v6 }
+    }
+
+    #[inline(always)]
+    fn v6_network(&self, host: Address) -> (u64, u64) {
+        match self.level {
+            0 => host.0.into(),
+            level => Address::from_bits(host.bits() & u128::MAX << COARSENING[level].1)
+                .0
+                .into(),
+        }
     }
 
     #[inline(always)]
     fn count(&mut self, host: Address, origin_of: Direction, step: u32) -> u32 {
-        let counts = match self.counts.get_mut(&self.network(host)) {
+        let known = if host.is_v4() {
+            self.v4.get_mut(&self.v4_network(host))
+        } else {
+            self.v6.get_mut(&self.v6_network(host))
+        };
+        let counts = match known {
             Some(counts) => counts,
             None => self.admit(host),
         };
@@ -68,16 +87,27 @@ impl Hosts {
 
     #[inline(never)]
     fn admit(&mut self, host: Address) -> &mut [u32; 2] {
-        while self.counts.len() >= MAX_HOSTS {
+        while self.v4.len() + self.v6.len() >= MAX_HOSTS {
             self.level += 1;
-            for (bits, counts) in std::mem::take(&mut self.counts) {
-                let sums = self
-                    .counts
-                    .entry(self.network(Address::from_bits(bits)))
-                    .or_default();
+            let v4 = std::mem::take(&mut self.v4)
+                .into_iter()
+                .map(|(bits, counts)| (Address::v4(bits), counts));
+            let v6 = std::mem::take(&mut self.v6)
+                .into_iter()
+                .map(|(words, counts)| (Address(words.into()), counts));
+            for (host, counts) in v4.chain(v6) {
+                let sums = self.counts_of(host);
                 *sums = [0, 1].map(|side| sums[side].wrapping_add(counts[side]));
             }
         }
-        self.counts.entry(self.network(host)).or_default()
+        self.counts_of(host)
+    }
+
+    fn counts_of(&mut self, host: Address) -> &mut [u32; 2] {
+        if host.is_v4() {
+            self.v4.entry(self.v4_network(host)).or_default()
+        } else {
+            self.v6.entry(self.v6_network(host)).or_default()
+        }
     }
 }

@@ -4,7 +4,7 @@ use super::Options;
 use super::sample::Sampled;
 use crate::capture::{Filter, Input, Reader};
 use crate::engine::{Direction, Notice, Point};
-use crate::packet::{Frame, Observations, Observer, Rules, Sighting, Skip};
+use crate::packet::{Frame, Observations, Observer, Rules, Sighting, Sink, Skip};
 use crate::time::Time;
 
 /// Batches from one look for mirror copies to the next.
@@ -30,6 +30,7 @@ pub(super) struct Reading<'a> {
     batches: u64,
     first: Option<Time>,
     last: Time,
+    /// Brought up to date only at the first frame, and when time goes back.
     span: (Time, Time),
 }
 
@@ -45,21 +46,23 @@ impl<'a> Reading<'a> {
             filtered: 0,
             batches: 0,
             first: None,
-            last: Time(0),
+            last: Time::MIN,
             span: (Time::MAX, Time::MIN),
         }
     }
 
     /// Gives `sink` the next sightings; false once there are no more.
     #[inline(always)]
-    pub fn read_batch(&mut self, sink: &mut impl FnMut(Sighting)) -> anyhow::Result<bool> {
+    pub fn read_batch(&mut self, sink: &mut impl Sink) -> anyhow::Result<bool> {
         let mut failure = None;
         let has_more = self.reader.read_batch(
             #[inline(always)]
             |frame: &Frame<'_>| {
-                self.first.get_or_insert(frame.time);
+                if frame.time < self.last || self.first.is_none() {
+                    self.span = (self.span.0.min(frame.time), self.span.1.max(self.last));
+                    self.first.get_or_insert(frame.time);
+                }
                 self.last = frame.time;
-                self.span = (self.span.0.min(frame.time), self.span.1.max(frame.time));
                 match self.filter.as_mut().map(|filter| filter.accepts(frame)) {
                     None | Some(Ok(true)) => self.observer.frame(frame, sink),
                     Some(Ok(false)) => self.filtered += 1,
@@ -72,7 +75,7 @@ impl<'a> Reading<'a> {
             self.observer.look_for_mirror_copies();
         }
         if !has_more {
-            self.observer.flush(sink);
+            self.observer.flush(&mut |sighting| sink.accept(sighting));
         }
         failure.map_or(Ok(has_more), Err)
     }
@@ -88,7 +91,9 @@ impl<'a> Reading<'a> {
         Account {
             observations,
             ends: self.first.map(|first| (first, self.last)),
-            span: self.first.map(|_| self.span),
+            span: self
+                .first
+                .map(|_| (self.span.0, self.span.1.max(self.last))),
             warnings: self.reader.warnings,
             reported_drops: self.reader.reported_drops,
         }
@@ -99,7 +104,7 @@ impl<'a> Reading<'a> {
         let mut head = Vec::new();
         let mut has_more = true;
         while has_more && head.len() < HEAD {
-            has_more = self.read_batch(&mut |mut sighting| {
+            has_more = self.read_batch(&mut |mut sighting: Sighting| {
                 if !sighting.follows() && head.len() < 2 * HEAD {
                     sighting.set_place(point, Direction::Forward);
                     head.push(Sampled {

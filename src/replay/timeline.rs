@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 
 use super::{Bucket, Timeline};
-use crate::engine::Tally;
+use crate::engine::{Direction, Tally};
+use crate::packet::Sighting;
 use crate::time::{MILLISECOND, Nanos, Time};
 
 const MAX_BUCKETS: i64 = 8192;
@@ -36,6 +37,19 @@ impl Buckets {
             self.find(time);
         }
         &mut self.tallies[self.latest.0]
+    }
+
+    /// Counts sightings as received.
+    pub fn receive(&mut self, mut sightings: &[Sighting], direction: Direction) {
+        while let Some((first, rest)) = sightings.split_first() {
+            self.at(first.time);
+            let with_it = rest
+                .iter()
+                .take_while(|it| self.latest.1.contains(&it.time))
+                .count();
+            self.tallies[self.latest.0][direction as usize].received += 1 + with_it as u64;
+            sightings = &rest[with_it..];
+        }
     }
 
     #[inline(never)]

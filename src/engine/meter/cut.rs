@@ -15,6 +15,27 @@ const HOPELESS: u64 = 1024;
 /// Random keys keep about the logarithm of their number; only chosen keys get here.
 const MAX_CANDIDATES: usize = 256;
 
+/// Keys and times that end no window.
+#[derive(Clone, Copy)]
+pub(super) struct Calm {
+    pub above: u64,
+    pub from: Time,
+    pub until: Time,
+}
+
+impl Calm {
+    pub const NEVER: Calm = Calm {
+        above: u64::MAX,
+        from: Time::MAX,
+        until: Time::MIN,
+    };
+
+    #[inline(always)]
+    pub fn has(self, time: Time, key: u64) -> bool {
+        key > self.above && (self.from..=self.until).contains(&time)
+    }
+}
+
 /// Finds the markers of one stream.
 pub(super) struct Markers {
     horizon: Nanos,
@@ -32,18 +53,22 @@ impl Markers {
         }
     }
 
+    /// The packets that are no marker, and need not be shown to [`Markers::is_marker`].
     #[inline]
-    pub(super) fn is_marker(&mut self, time: Time, key: u64) -> bool {
-        if let Some(&(since, smallest)) = self.candidates.front()
-            && key / HOPELESS > smallest
-            && (time - since).abs() <= self.horizon
-        {
-            return false;
-        }
-        self.consider(time, key)
+    pub(super) fn calm(&self) -> Calm {
+        self.candidates
+            .front()
+            .map_or(Calm::NEVER, |&(since, smallest)| Calm {
+                above: smallest.saturating_add(1).saturating_mul(HOPELESS),
+                from: since - self.horizon,
+                until: since + self.horizon,
+            })
     }
 
-    fn consider(&mut self, time: Time, key: u64) -> bool {
+    pub(super) fn is_marker(&mut self, time: Time, key: u64) -> bool {
+        if self.calm().has(time, key) {
+            return false;
+        }
         while self
             .candidates
             .front()

@@ -2,8 +2,8 @@
 
 use super::{Layout, Meter, Purpose};
 use crate::engine::window::{Blindness, Ending, Window};
-use crate::engine::{CaptureStatus, Doubt, Nets, Point, PointSettings, Settings};
-use crate::packet::{Batch, Frame, Observer, Rules, Sighting};
+use crate::engine::{CaptureStatus, Direction, Doubt, Nets, Point, PointSettings, Settings};
+use crate::packet::{Batch, Frame, Observer, Rules, Sighting, Sink};
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 /// However long the interval, a silence this long closes the window.
@@ -14,7 +14,6 @@ const MAX_BLIND_TIMES: usize = 64;
 /// Turns one live point's frames into windows. Times are on a clock that never steps.
 pub struct LiveMeter {
     observer: Observer,
-    waiting: Batch,
     lanes: Lanes,
     interval: Nanos,
     /// The time up to which windows have been closed, and when that may next be needed.
@@ -26,28 +25,37 @@ pub struct LiveMeter {
 
 struct Lanes {
     nets: Nets,
+    waiting: [Batch; 2],
     meters: Vec<Meter>,
     closed: Vec<Window>,
 }
 
+impl Sink for Lanes {
+    #[inline(always)]
+    fn accept(&mut self, sighting: Sighting) {
+        let lane = if self.meters.len() == 1 {
+            0
+        } else {
+            self.nets.direction(sighting.flow.src) as usize
+        };
+        if self.waiting[lane].push(sighting) {
+            self.count(lane);
+        }
+    }
+}
+
 impl Lanes {
     #[inline(never)]
-    fn add_all(&mut self, sightings: &mut [Sighting]) {
-        for sighting in sightings {
-            self.add(sighting);
+    fn count(&mut self, lane: usize) {
+        let (sightings, closed) = (self.waiting[lane].take(), &mut self.closed);
+        match &mut self.meters[..] {
+            [only] => only.add_all(sightings, |it| self.nets.direction(it.flow.src), closed),
+            both => both[lane].add_all(sightings, |_| Direction::BOTH[lane], closed),
         }
     }
 
-    #[inline(always)]
-    fn add(&mut self, sighting: &mut Sighting) {
-        let direction = self.nets.direction(sighting.flow.src);
-        let lane = (direction as usize).min(self.meters.len() - 1);
-        let meter = &mut self.meters[lane];
-        // A late packet joins the open window, whose end must not come before its start.
-        if sighting.time < meter.summary.start {
-            sighting.time = meter.summary.start;
-        }
-        meter.add(sighting, direction, &mut self.closed);
+    fn count_all(&mut self) {
+        (0..self.meters.len()).for_each(|lane| self.count(lane));
     }
 }
 
@@ -73,10 +81,10 @@ impl LiveMeter {
         let meter = |&lane| Meter::new(layout, Point::Upstream, lane, start);
         LiveMeter {
             observer: Observer::new(rules),
-            waiting: Batch::default(),
             lanes: Lanes {
                 nets: Nets::new(&settings.upstream_nets),
                 meters: settings.live_lanes().iter().map(meter).collect(),
+                waiting: Default::default(),
                 closed: Vec::new(),
             },
             interval: settings.interval,
@@ -93,9 +101,7 @@ impl LiveMeter {
         if frame.time >= self.next_tick {
             self.advance(frame.time);
         }
-        self.observer.frame(frame, &mut |sighting| {
-            self.waiting.push(sighting, |all| self.lanes.add_all(all))
-        });
+        self.observer.frame(frame, &mut self.lanes);
     }
 
     /// Changes the TCP ports that are skipped as probe links.
@@ -106,13 +112,13 @@ impl LiveMeter {
     /// Declares that every frame stamped before `now` has been given, so that windows close on a
     /// silent link. Also call it while the capture is down.
     pub fn advance(&mut self, now: Time) {
-        self.lanes.add_all(self.waiting.take());
         if now < self.advanced {
             return;
         }
         self.advanced = now;
         self.observer
-            .expire(now, &mut |sighting| self.lanes.add_all(&mut [sighting]));
+            .expire(now, &mut |sighting| self.lanes.accept(sighting));
+        self.lanes.count_all();
         if now >= self.next_mirror_look {
             self.observer.look_for_mirror_copies();
             self.next_mirror_look = now + SECOND;
@@ -153,9 +159,9 @@ impl LiveMeter {
 
     /// Closes the open windows for good.
     pub fn finish(&mut self, now: Time) {
-        self.lanes.add_all(self.waiting.take());
         self.observer
-            .flush(&mut |sighting| self.lanes.add_all(&mut [sighting]));
+            .flush(&mut |sighting| self.lanes.accept(sighting));
+        self.lanes.count_all();
         for meter in &mut self.lanes.meters {
             let end = meter
                 .summary
@@ -168,7 +174,7 @@ impl LiveMeter {
 
     /// The windows closed since the last call, oldest first.
     pub fn take_windows(&mut self) -> Vec<Window> {
-        self.lanes.add_all(self.waiting.take());
+        self.lanes.count_all();
         let mut windows = std::mem::take(&mut self.lanes.closed);
         for Window { summary, .. } in &mut windows {
             // News of a blindness may come after its first windows have left; the next carries all of it.

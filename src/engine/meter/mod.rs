@@ -7,7 +7,7 @@ mod live;
 use std::mem;
 
 use self::copies::CopyCounter;
-use self::cut::Markers;
+use self::cut::{Calm, Markers};
 pub use self::live::LiveMeter;
 use super::journal::Journal;
 use super::sketch::{Level, Sketch};
@@ -20,7 +20,7 @@ use crate::time::{Nanos, Time};
 /// A window of fewer entries gets no tables until they are needed.
 const SPARSE: usize = 768;
 /// Entries that go into the tables at once.
-const BATCH: usize = 256;
+const BATCH: usize = 448;
 /// The most sightings that a window's journal holds.
 pub const MAX_JOURNAL: usize = 1 << 15;
 /// In a file, one packet in this many is a marker, whatever the rate.
@@ -57,6 +57,8 @@ pub struct Meter {
     summary: Summary,
     journal: Option<Journal>,
     sketch: Option<Sketch>,
+    /// Those of the sightings that are being added.
+    entries: Vec<Entry>,
     /// Entries that are not in the sketch yet.
     waiting: Vec<Entry>,
     sampled: Vec<(u64, Entry)>,
@@ -73,55 +75,82 @@ impl Meter {
             summary: Summary::open(lane, 0, start),
             journal: Some(Journal::default()),
             sketch: None,
+            entries: Vec::new(),
             waiting: Vec::new(),
             sampled: Vec::new(),
         }
     }
 
-    /// Counts a sighting that travels in `direction`, and gives it its key and place. A window that
-    /// ends before it goes to `closed`.
-    #[inline(always)]
-    pub fn add(&mut self, sighting: &mut Sighting, direction: Direction, closed: &mut Vec<Window>) {
-        let key;
-        if sighting.follows() {
-            key = element::key_of(&self.layout.identity, sighting);
-        } else {
-            let entry = element::entry(&self.layout.identity, sighting);
-            key = entry.key();
-            if let Some(ending) = self.ending_before(sighting, key) {
+    /// Counts sightings, and gives each its key and place. Windows that end go to `closed`.
+    /// `direction` tells which way one travels.
+    pub fn add_all(
+        &mut self,
+        sightings: &mut [Sighting],
+        direction: impl Fn(&Sighting) -> Direction,
+        closed: &mut Vec<Window>,
+    ) {
+        let mut entries = mem::take(&mut self.entries);
+        element::make_entries(
+            &self.layout.identity,
+            (self.point, self.summary.lane),
+            sightings,
+            &mut entries,
+        );
+        // Runs of sightings that cannot end the window are counted in one go.
+        let (mut counted, mut next) = (0, 0);
+        loop {
+            let calm = self.calm(sightings.len() - counted);
+            next += sightings[next..]
+                .iter()
+                .take_while(|it| calm.has(it.time, it.key))
+                .count();
+            self.count(
+                &sightings[counted..next],
+                &entries[counted..next],
+                &direction,
+            );
+            let Some(sighting) = sightings.get_mut(next) else {
+                break;
+            };
+            if self.layout.purpose == Purpose::Live {
+                // A late packet joins the open window, whose end must not come before its start.
+                sighting.time = sighting.time.max(self.summary.start);
+            }
+            if let Some(ending) = self.ending_before(sighting) {
                 closed.push(self.close(sighting.time, ending));
             }
-            self.summary.totals = self.summary.totals.plus(Totals {
-                keys: key,
-                ..Totals::of(sighting)
-            });
-            self.enter(entry);
+            (counted, next) = (next, next + 1);
         }
-        let summary = &mut self.summary;
-        let (earliest, latest) = summary.seen.unwrap_or((sighting.time, sighting.time));
-        summary.seen = Some((earliest.min(sighting.time), latest.max(sighting.time)));
-        summary.packets[direction as usize] += 1;
-        summary.oddities.fragments |= sighting.is(Sighting::FRAGMENT);
-        summary.oddities.offloaded |= sighting.is(Sighting::OFFLOADED);
-        // Copied first: reading bytes back just after writing some of them stalls the processor.
-        let kept = self
-            .journal
-            .as_mut()
-            .and_then(|journal| journal.push(sighting));
-        let (point, lane) = (self.point, self.summary.lane);
-        let mark = |sighting: &mut Sighting| {
-            sighting.key = key;
-            sighting.set_place(point, lane);
-        };
-        if let Some(kept) = kept {
-            mark(kept);
-        }
-        mark(sighting);
+        self.entries = entries;
     }
 
-    #[inline(always)]
-    fn ending_before(&mut self, sighting: &Sighting, key: u64) -> Option<Ending> {
-        let by_count = self.layout.purpose == Purpose::Replay;
+    /// The sightings, of the next `count`, for which [`Meter::ending_before`] would do nothing.
+    #[inline]
+    fn calm(&self, count: usize) -> Calm {
+        let (start, interval) = (self.summary.start, self.layout.interval);
+        let Calm { above, from, until } = self.markers.calm();
+        match self.layout.purpose {
+            Purpose::Live => Calm {
+                above,
+                from: from.max(start),
+                until,
+            },
+            Purpose::Replay if self.summary.packet_count() as usize + count > MAX_JOURNAL => {
+                Calm::NEVER
+            }
+            Purpose::Replay => Calm {
+                above: above.max(u64::MAX / MARKER_SPACING),
+                from: from.max(start - interval),
+                until: until.min(start + interval),
+            },
+        }
+    }
+
+    fn ending_before(&mut self, sighting: &Sighting) -> Option<Ending> {
+        if sighting.follows() {
+            return None;
+        }
+        let (key, by_count) = (sighting.key, self.layout.purpose == Purpose::Replay);
         let is_record = self.markers.is_marker(sighting.time, key);
         // The count keeps one small key that repeats from ending a window each time.
         let is_rare =
@@ -139,25 +168,69 @@ impl Meter {
             .then_some(Ending::Forced)
     }
 
-    #[inline(always)]
-    fn enter(&mut self, mut entry: Entry) {
-        if let Some(copies) = &mut self.copies {
-            let key = entry.key();
-            let copy = copies.count(key);
-            if copy > 0 {
-                entry = element::numbered(self.layout.identity.seed, &entry, copy);
-                self.summary.oddities.repeats = true;
-            }
-            if Level::samples()
-                .next()
-                .is_some_and(|finest| finest.holds(key))
-            {
-                self.sampled.push((key, entry));
+    #[inline]
+    fn count(
+        &mut self,
+        sightings: &[Sighting],
+        entries: &[Entry],
+        direction: impl Fn(&Sighting) -> Direction,
+    ) {
+        let Some(first) = sightings.first() else {
+            return;
+        };
+        let summary = &mut self.summary;
+        let (mut earliest, mut latest) = summary.seen.unwrap_or((first.time, first.time));
+        let (mut totals, mut reverse, mut flags) = (summary.totals, 0, 0);
+        for sighting in sightings {
+            (earliest, latest) = (earliest.min(sighting.time), latest.max(sighting.time));
+            reverse += direction(sighting) as u64;
+            flags |= sighting.flags;
+            if !sighting.follows() {
+                totals = totals.plus(Totals::of(sighting));
             }
         }
-        self.waiting.push(entry);
+        let has_followers = totals.entries - summary.totals.entries != sightings.len() as u64;
+        (summary.seen, summary.totals) = (Some((earliest, latest)), totals);
+        summary.packets = [
+            summary.packets[0] + sightings.len() as u64 - reverse,
+            summary.packets[1] + reverse,
+        ];
+        summary.oddities.fragments |= flags & Sighting::FRAGMENT != 0;
+        summary.oddities.offloaded |= flags & Sighting::OFFLOADED != 0;
+        if let Some(journal) = &mut self.journal {
+            journal.extend(sightings);
+        }
+
+        let earlier = self.waiting.len();
+        if has_followers {
+            let leads = sightings
+                .iter()
+                .zip(entries)
+                .filter(|(it, _)| !it.follows());
+            self.waiting.extend(leads.map(|(_, entry)| entry));
+        } else {
+            self.waiting.extend_from_slice(entries);
+        }
+        self.number_and_sample(earlier);
         if self.waiting.len() >= if self.sketch.is_some() { BATCH } else { SPARSE } {
             self.fill_sketch();
+        }
+    }
+
+    /// Does a live window's work on the waiting entries from `first` on.
+    fn number_and_sample(&mut self, first: usize) {
+        let (Some(copies), Some(finest)) = (&mut self.copies, Level::samples().next()) else {
+            return;
+        };
+        for entry in &mut self.waiting[first..] {
+            let key = entry.key();
+            if let copy @ 1.. = copies.count(key) {
+                *entry = element::numbered(self.layout.identity.seed, entry, copy);
+                self.summary.oddities.repeats = true;
+            }
+            if finest.holds(key) {
+                self.sampled.push((key, *entry));
+            }
         }
     }
 

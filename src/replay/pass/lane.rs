@@ -228,9 +228,9 @@ impl<'a> Lane<'a> {
             return Ok(());
         }
         for (point, windows) in [up, down].iter().enumerate() {
-            for window in windows {
-                window.sightings().try_for_each(|sighting| {
-                    match self.open.holds(sighting.key) {
+            for journal in windows.iter().flat_map(|window| &window.journal) {
+                journal.hinted().try_for_each(|(hint, sighting)| {
+                    match self.open.may_hold(hint) && self.open.holds(sighting.key) {
                         true => residue.push(sighting, self.upstream_time(point, sighting.time)),
                         false => Ok(()),
                     }

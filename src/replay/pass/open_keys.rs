@@ -64,13 +64,14 @@ impl OpenKeys {
         true
     }
 
-    /// Whether a sighting of this group goes to the residue.
+    /// False if no open key has this low half.
     #[inline(always)]
-    pub fn holds(&mut self, key: u64) -> bool {
-        self.filter[word(key)] >> (key % 64) & 1 == 1 && self.meet(key)
+    pub fn may_hold(&self, low: u32) -> bool {
+        self.filter[word(low.into())] >> (low % 64) & 1 == 1
     }
 
-    fn meet(&mut self, key: u64) -> bool {
+    /// Whether a sighting of this group goes to the residue.
+    pub fn holds(&mut self, key: u64) -> bool {
         let Some(state) = self.keys.get_mut(&key) else {
             return false;
         };

@@ -5,10 +5,10 @@ use foldhash::HashMap;
 
 use crate::capture::Input;
 use crate::engine::{Direction, Ending, Layout, Meter, Point, Purpose, Window};
-use crate::packet::{self, Flow, Sighting};
+use crate::packet::{self, Flow, Sighting, Sink};
 use crate::replay::Options;
 use crate::replay::hosts::Hosts;
-use crate::replay::plan::Plan;
+use crate::replay::plan::{Plan, Sides};
 use crate::replay::reading::{Account, Reading};
 use crate::replay::sample::{Sampled, Sampler};
 use crate::replay::timeline::Buckets;
@@ -55,6 +55,13 @@ struct Scan<'a> {
     flows: HashMap<Flow, u32>,
 }
 
+/// Sorts sightings into a batch for each direction.
+struct Lanes<'a> {
+    sides: Sides,
+    waiting: [packet::Batch; 2],
+    scan: Scan<'a>,
+}
+
 /// Reads `input` to its end, or until nobody takes the batches.
 pub(super) fn scan(
     input: &Input,
@@ -70,7 +77,7 @@ pub(super) fn scan(
         interval: options.settings.interval.min(options.max_delay / 4),
         purpose: Purpose::Replay,
     };
-    let mut scan = Scan {
+    let scan = Scan {
         plan,
         point,
         meters: Direction::BOTH.map(|lane| Meter::new(layout, point, lane, Time(0))),
@@ -85,11 +92,18 @@ pub(super) fn scan(
         flows: HashMap::default(),
     };
     let mut reading = Reading::new(input, &plan.rules, options);
-    let (mut has_more, mut waiting) = (true, packet::Batch::default());
+    let mut lanes = Lanes {
+        sides: plan.sides[point as usize].clone(),
+        waiting: Default::default(),
+        scan,
+    };
+    let mut has_more = true;
     while has_more {
-        has_more =
-            reading.read_batch(&mut |sighting| waiting.push(sighting, |all| scan.add_all(all)))?;
-        scan.add_all(waiting.take());
+        has_more = reading.read_batch(&mut lanes)?;
+        let Lanes { waiting, scan, .. } = &mut lanes;
+        for lane in Direction::BOTH {
+            scan.add_all(waiting[lane as usize].take(), lane);
+        }
         if !has_more {
             scan.closed.extend(
                 scan.meters
@@ -106,6 +120,7 @@ pub(super) fn scan(
             has_more &= batches.send(batch).is_ok();
         }
     }
+    let scan = lanes.scan;
     Ok(Scanned {
         account: reading.finish(),
         census: scan.census,
@@ -114,22 +129,32 @@ pub(super) fn scan(
     })
 }
 
+impl Sink for Lanes<'_> {
+    #[inline(always)]
+    fn accept(&mut self, sighting: Sighting) {
+        let lane = self.sides.direction(&sighting.flow);
+        let waiting = &mut self.waiting[lane as usize];
+        if waiting.push(sighting) {
+            self.scan.add_all(waiting.take(), lane);
+        }
+    }
+}
+
 impl Scan<'_> {
     #[inline(never)]
-    fn add_all(&mut self, sightings: &mut [Sighting]) {
+    fn add_all(&mut self, sightings: &mut [Sighting], lane: Direction) {
+        self.meters[lane as usize].add_all(sightings, |_| lane, &mut self.closed);
+        self.census.packets[lane as usize] += sightings.len() as u64;
+        if self.point == Point::Upstream {
+            self.census.timeline.receive(sightings, lane);
+        }
         for sighting in sightings {
-            self.add(sighting);
+            self.note(sighting, lane);
         }
     }
 
     #[inline(always)]
-    fn add(&mut self, sighting: &mut Sighting) {
-        let lane = self.plan.sides[self.point as usize].direction(&sighting.flow);
-        self.meters[lane as usize].add(sighting, lane, &mut self.closed);
-        self.census.packets[lane as usize] += 1;
-        if self.point == Point::Upstream {
-            self.census.timeline.at(sighting.time)[lane as usize].received += 1;
-        }
+    fn note(&mut self, sighting: &Sighting, lane: Direction) {
         let earlier = self.census.hosts.add(&sighting.flow, lane);
         if sighting.follows() {
             return;

@@ -73,7 +73,7 @@ impl Sides {
             Sides::Given(nets) => nets.direction(flow.src),
             Sides::Learned(runs) => match locate(runs, flow.src) {
                 Ok(direction) => direction,
-                Err(after) => guess(runs, flow, after),
+                Err(after) => guess(runs, flow.src, flow.dst, after),
             },
         }
     }
@@ -99,12 +99,11 @@ fn locate(runs: &[Run], address: Address) -> Result<Direction, usize> {
 
 /// A new source is opposite its destination, or else beside the address most like it.
 #[inline(never)]
-fn guess(runs: &[Run], flow: &Flow, after: usize) -> Direction {
-    locate(runs, flow.dst)
+fn guess(runs: &[Run], src: Address, dst: Address, after: usize) -> Direction {
+    locate(runs, dst)
         .map(Direction::opposite)
         .unwrap_or_else(|_| {
-            let distance =
-                |run: &&Run| (run.first ^ flow.src.bits()).min(run.last ^ flow.src.bits());
+            let distance = |run: &&Run| (run.first ^ src.bits()).min(run.last ^ src.bits());
             let beside = runs[after.saturating_sub(1)..].iter().take(2);
             beside
                 .min_by_key(distance)
