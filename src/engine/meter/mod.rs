@@ -52,6 +52,8 @@ pub struct Layout {
 pub struct Meter {
     layout: Layout,
     point: Point,
+    /// The difference that the next tables are to list.
+    room: usize,
     markers: Markers,
     copies: Option<CopyCounter>,
     summary: Summary,
@@ -70,6 +72,7 @@ impl Meter {
         Meter {
             layout,
             point,
+            room: layout.capacity,
             markers: Markers::new(layout.interval / 4),
             copies: (layout.purpose == Purpose::Live).then(CopyCounter::new),
             summary: Summary::open(lane, 0, start),
@@ -79,6 +82,11 @@ impl Meter {
             waiting: Vec::new(),
             sampled: Vec::new(),
         }
+    }
+
+    /// Makes the next tables no larger than this difference needs, so that they stay in the cache.
+    pub fn expect(&mut self, difference: usize) {
+        self.room = difference;
     }
 
     /// Counts sightings, and gives each its key and place. Windows that end go to `closed`.
@@ -242,7 +250,7 @@ impl Meter {
         let is_live = purpose == Purpose::Live;
         let empty = || {
             Sketch::new(
-                Geometry::for_capacity(capacity),
+                Geometry::for_capacity(capacity).folded_for(self.room),
                 is_live.then_some(capacity),
             )
         };

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use foldhash::HashMap;
 
@@ -16,10 +17,14 @@ use crate::replay::Options;
 use crate::replay::plan::Plan;
 use crate::time::{Nanos, Time};
 
+const LEAST_ROOM: usize = 200;
+
 /// One direction's unpaired windows. Arrays of two are by point.
 pub(super) struct Lane<'a> {
     plan: &'a Plan,
     options: &'a Options,
+    /// Tells the meters how large a difference to make room for.
+    room: &'a AtomicUsize,
     queues: [VecDeque<Window>; 2],
     pub bytes: [usize; 2],
     /// Downstream minus upstream time at the latest pair.
@@ -33,10 +38,16 @@ pub(super) struct Lane<'a> {
 }
 
 impl<'a> Lane<'a> {
-    pub fn new(direction: Direction, plan: &'a Plan, options: &'a Options) -> Lane<'a> {
+    pub fn new(
+        direction: Direction,
+        plan: &'a Plan,
+        options: &'a Options,
+        room: &'a AtomicUsize,
+    ) -> Lane<'a> {
         Lane {
             plan,
             options,
+            room,
             queues: Default::default(),
             bytes: [0; 2],
             diff: plan.alignment.first_diff(direction),
@@ -215,6 +226,10 @@ impl<'a> Lane<'a> {
             self.options.settings.capacity,
             [&mut up, &mut down],
         );
+        // A difference that outgrows its room costs a second listing, and nothing else.
+        let lately = self.room.load(Ordering::Relaxed) / 16 * 15;
+        self.room
+            .store(lately.max(3 * listed.len() + LEAST_ROOM), Ordering::Relaxed);
         let given_up = std::mem::take(&mut self.given_up);
         self.open.carry(
             given_up

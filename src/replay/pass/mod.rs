@@ -5,6 +5,7 @@ mod open_keys;
 mod residue;
 mod scan;
 
+use std::sync::atomic::AtomicUsize;
 use std::{io, thread};
 
 use anyhow::{Context, anyhow};
@@ -49,15 +50,18 @@ pub(super) fn run(
     may_give_up: bool,
     progress: &mut dyn FnMut(u64),
 ) -> anyhow::Result<Pass> {
+    let rooms = &[(); 2].map(|()| AtomicUsize::new(options.settings.capacity));
     let (residue, [up, down]) = thread::scope(|scope| {
         let [(up, up_thread), (down, down_thread)] = Point::BOTH.map(|point| {
             let (sender, receiver) = crossbeam_channel::bounded(BATCHES_IN_FLIGHT);
             (
                 receiver,
-                scope.spawn(move || scan(&inputs[point as usize], point, plan, options, sender)),
+                scope.spawn(move || {
+                    scan(&inputs[point as usize], point, plan, options, rooms, sender)
+                }),
             )
         });
-        let residue = subtract([up, down], plan, options, may_give_up, progress);
+        let residue = subtract([up, down], plan, options, rooms, may_give_up, progress);
         let joined = [up_thread, down_thread]
             .map(|it| it.join().map_err(|_| anyhow!("a reading thread failed"))?);
         (residue, joined)
@@ -79,10 +83,12 @@ fn subtract(
     batches: [Receiver<Batch>; 2],
     plan: &Plan,
     options: &Options,
+    rooms: &[AtomicUsize; 2],
     may_give_up: bool,
     progress: &mut dyn FnMut(u64),
 ) -> io::Result<Residue> {
-    let mut lanes = Direction::BOTH.map(|direction| Lane::new(direction, plan, options));
+    let mut lanes = Direction::BOTH
+        .map(|direction| Lane::new(direction, plan, options, &rooms[direction as usize]));
     let mut residue = Residue::new();
     let (mut has_ended, mut positions) = ([false; 2], [0; 2]);
     while has_ended != [true; 2] {

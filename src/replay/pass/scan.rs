@@ -1,5 +1,7 @@
 //! One point's thread in a pass: frames to windows, with counts and samples on the side.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use crossbeam_channel::Sender;
 use foldhash::HashMap;
 
@@ -68,6 +70,7 @@ pub(super) fn scan(
     point: Point,
     plan: &Plan,
     options: &Options,
+    rooms: &[AtomicUsize; 2],
     batches: Sender<Batch>,
 ) -> anyhow::Result<Scanned> {
     let layout = Layout {
@@ -102,6 +105,7 @@ pub(super) fn scan(
         has_more = reading.read_batch(&mut lanes)?;
         let Lanes { waiting, scan, .. } = &mut lanes;
         for lane in Direction::BOTH {
+            scan.meters[lane as usize].expect(rooms[lane as usize].load(Ordering::Relaxed));
             scan.add_all(waiting[lane as usize].take(), lane);
         }
         if !has_more {

@@ -92,7 +92,12 @@ fn is_two_way(votes: &[(u128, i64)]) -> bool {
 /// The direction of the run that holds `address`, or the index of the run after it.
 #[inline(always)]
 fn locate(runs: &[Run], address: Address) -> Result<Direction, usize> {
-    let index = runs.partition_point(|run| run.last < address.bits());
+    let is_before = |run: &Run| run.last < address.bits();
+    // The steps of a binary search wait for each other.
+    let index = match runs {
+        [first, second] => usize::from(is_before(first)) + usize::from(is_before(second)),
+        _ => runs.partition_point(is_before),
+    };
     let run = runs.get(index).filter(|run| run.first <= address.bits());
     run.map(|run| run.direction).ok_or(index)
 }
