@@ -71,3 +71,22 @@ pub(crate) mod hardware {
         field.mul_with(a, b, |a, b| product(a, b))
     }
 }
+
+#[cfg(all(test, any(target_arch = "x86_64", target_arch = "aarch64")))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_instruction_and_its_twin_agree_with_long_multiplication() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let random: Vec<u64> = (0..100).map(|_| rng.u64(..)).collect();
+        let operands = || random.iter().copied().chain([0, 1, 1 << 63, u64::MAX]);
+        for (a, b) in operands().flat_map(|a| operands().map(move |b| (a, b))) {
+            let rows = (0..64).map(|bit| u128::from(a * (b >> bit & 1)) << bit);
+            assert_eq!(portable(a, b), rows.fold(0, |sum, row| sum ^ row));
+            let field = Field::new(rng.u32(1..=64));
+            let (a, b) = (a & field.max(), b & field.max());
+            assert_eq!(field_product(field, a, b), field.mul_with(a, b, portable));
+        }
+    }
+}
