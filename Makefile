@@ -28,7 +28,7 @@ deb: build
 	packaging/build-deb $(TARGET)/release/tapdiff $(TARGET)/debian
 
 fuzz:
-	@scripts/install-missing build
+	@scripts/install-missing fuzz
 	fuzz/run
 
 captures:

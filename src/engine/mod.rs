@@ -29,3 +29,8 @@ pub use verdict::{
     CaptureStatus, Direction, Doubt, Event, FlowLoss, Notice, Outcome, Point, Tally, Verdict,
 };
 pub use window::{Ending, Window};
+#[cfg(feature = "internals")]
+pub use {
+    query::{Contents, Span as WindowSpan},
+    sketch::Level,
+};

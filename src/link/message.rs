@@ -121,7 +121,7 @@ pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
 }
 
 /// Reads `bytes` as a request and as a response, and acts on them. For the fuzzer.
-#[cfg(any(test, feature = "internals"))]
+#[cfg(feature = "internals")]
 pub fn handle_any(bytes: &[u8], history: &crate::engine::History) {
     use crate::engine::{Clocks, Reconciler, Reply, Source};
     use crate::time::{SECOND, Time};

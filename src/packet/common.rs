@@ -89,3 +89,79 @@ fn be16<const ALL: usize>(header: &[u8; ALL], at: usize) -> u16 {
 fn be32<const ALL: usize>(header: &[u8; ALL], at: usize) -> u32 {
     u32::from_be_bytes(bytes(header, at))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::packet::{Decoder, identity};
+    use crate::time::Time;
+
+    fn frame_of(rng: &mut fastrand::Rng) -> Vec<u8> {
+        let (protocol, length) = (
+            [protocol::TCP, protocol::UDP][rng.usize(..2)],
+            rng.u8(20..90),
+        );
+        let mut bytes = vec![2; 12];
+        if rng.bool() {
+            bytes.extend([
+                8,
+                0,
+                0x45,
+                0,
+                0,
+                20 + length,
+                1,
+                2,
+                0x40,
+                0,
+                64,
+                protocol,
+                0,
+                0,
+                10,
+                0,
+                0,
+                1,
+                10,
+                0,
+                0,
+                2,
+            ]);
+        } else {
+            bytes.extend([0x86, 0xdd, 0x60, 0, 0, 0, 0, length, protocol, 64]);
+            bytes.extend([[0x20; 16], [0x21; 16]].as_flattened());
+        }
+        bytes.extend((0..length + rng.u8(..5)).map(|_| rng.u8(..)));
+        bytes
+    }
+
+    #[test]
+    fn the_short_path_gives_what_the_long_one_does_or_declines() {
+        let rng = &mut fastrand::Rng::with_seed(1);
+        let mut taken = 0;
+        for _ in 0..300_000 {
+            let mut bytes = frame_of(rng);
+            let wire_len = bytes.len() as u32;
+            for _ in 0..rng.u8(..4) {
+                bytes[rng.usize(..54)] =
+                    [0, 0xff, 0xfe, 0x80, 169, 224, rng.u8(..)][rng.usize(..7)];
+            }
+            bytes.truncate(rng.usize(..400));
+            let frame = Frame {
+                number: 1,
+                time: Time(2),
+                link: LinkType::ETHERNET,
+                interface: 0,
+                wire_len,
+                data: &bytes,
+            };
+            if let Some(short) = sight(&frame, 3) {
+                let packet = Decoder::default().decode(&frame);
+                let long = packet.map(|packet| identity::sight(&frame, &packet, u32::MAX, 3).0);
+                assert_eq!(Ok(short), long, "{bytes:02x?}");
+                taken += 1;
+            }
+        }
+        assert!(taken > 50_000);
+    }
+}

@@ -23,7 +23,7 @@ fn files() -> [[Vec<u8>; 2]; 2] {
 #[test]
 fn a_file_that_is_cut_off_is_used_up_to_there() {
     for [up, mut down] in files() {
-        down.truncate(down.len() * 2 / 3 | 1);
+        down.truncate((down.len() * 2 / 3) | 1);
         let report = Pair::new([up, down]).replay(&[]);
         assert!(
             report

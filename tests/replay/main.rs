@@ -6,6 +6,7 @@ mod edges;
 mod formats;
 mod outputs;
 mod paths;
+mod protocols;
 mod recorded;
 mod rewriting;
 #[path = "../support/mod.rs"]

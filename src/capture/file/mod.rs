@@ -9,8 +9,6 @@ mod input;
 mod ng;
 mod reader;
 mod stream;
-#[cfg(test)]
-mod tests;
 mod writer;
 
 pub use input::Input;

@@ -150,7 +150,7 @@ impl<'a> Reader<'a> {
 }
 
 /// Reads `bytes` as a capture file, as far as they make sense. For the fuzzer.
-#[cfg(any(test, feature = "internals"))]
+#[cfg(feature = "internals")]
 pub fn read_any(bytes: &[u8], mut each: impl FnMut(&Frame<'_>)) -> anyhow::Result<()> {
     let mut records = Records::open(std::io::Cursor::new(bytes.to_vec()), None)?;
     let mut number = 0;

@@ -3,8 +3,6 @@
 mod ip;
 mod link;
 mod scope;
-#[cfg(test)]
-mod tests;
 mod tunnel;
 
 use serde::{Deserialize, Serialize};

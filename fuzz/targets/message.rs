@@ -1,0 +1,80 @@
+//! Any bytes as a decrypted message, to a probe and to a collector.
+
+use std::sync::LazyLock;
+
+use tapdiff::internals::{
+    Answer, Contents, Direction, Frame, History, Level, LinkType, LiveMeter, PointSettings, Ports,
+    Query, Settings, Terms, Time, WindowSpan, handle_any,
+};
+
+use super::{Target, packets};
+use crate::support::frames::Link;
+use crate::support::{SECOND, START};
+
+pub const TARGET: Target = Target {
+    name: "message",
+    seeds,
+    check,
+};
+
+static HISTORY: LazyLock<History> = LazyLock::new(|| {
+    let settings = Settings {
+        capacity: 16,
+        ..Settings::default()
+    };
+    let point = PointSettings {
+        dedup: false,
+        mtu: 1500,
+        link_ports: Vec::new(),
+    };
+    let mut meter = LiveMeter::new(&settings, &point, Time(0));
+    for frame in Link::Ethernet.frames(&packets(40)) {
+        let (time, data) = (Time(frame.time - START), &frame.bytes[..]);
+        meter.frame(&Frame {
+            number: 0,
+            time,
+            link: LinkType::ETHERNET,
+            interface: 0,
+            wire_len: data.len() as u32,
+            data,
+        });
+    }
+    let mut history = History::new(&settings, 1, 60 * SECOND, 1 << 20);
+    meter
+        .take_windows()
+        .into_iter()
+        .for_each(|window| history.push(window));
+    history
+});
+
+fn seeds() -> Vec<Vec<u8>> {
+    let span = WindowSpan {
+        session: 1,
+        lane: Direction::Forward,
+        first: 0,
+        count: 2,
+    };
+    let queries = [
+        Query::Windows {
+            known: None,
+            max_age: 60 * SECOND,
+        },
+        Query::Rows(span, Contents::Recorded(Level::FULL), 1),
+        Query::Guarantee(span, Contents::Renumbered),
+        Query::Names(span, vec![1, 2]),
+        Query::Counts(span, vec![3]),
+    ];
+    let ports = Ports::default();
+    let mut seeds = vec![postcard::to_stdvec(&(&ports, 0u8, Terms::default())).unwrap()];
+    for query in queries {
+        let answer = HISTORY.answer(&query, Time(2 * SECOND));
+        assert!(!matches!(answer, Answer::Gone));
+        seeds.push(postcard::to_stdvec(&(&ports, Some(query))).unwrap());
+        seeds.push(postcard::to_stdvec(&(&ports, 1u8, answer)).unwrap());
+    }
+    seeds
+}
+
+fn check(bytes: &[u8]) {
+    handle_any(bytes, &HISTORY);
+}
