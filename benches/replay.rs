@@ -11,6 +11,7 @@ use std::time::Instant;
 
 use common::support::files::Format;
 use common::support::harness::program;
+use common::support::path::Path as LossyPath;
 use common::support::report::Report;
 use common::support::traffic::Traffic;
 use common::{base_traffic, is_wanted, losing, mixed};
@@ -20,7 +21,7 @@ const RUNS: usize = 7;
 const JOIN: &str = "exact-join";
 
 /// Writes `up` and `down`, and returns the packets lost.
-fn generate(folder: &Path, traffic: Traffic, loss: f64) -> u64 {
+fn generate(folder: &Path, traffic: Traffic, path: LossyPath) -> u64 {
     let format = Format::default();
     let mut files = ["up", "down"]
         .map(|name| BufWriter::with_capacity(1 << 20, File::create(folder.join(name)).unwrap()));
@@ -33,7 +34,7 @@ fn generate(folder: &Path, traffic: Traffic, loss: f64) -> u64 {
         format.pcap_record(&format.link.frame(&packet), &mut record);
         files[point].write_all(&record).unwrap();
     };
-    losing(loss).carry(traffic.generate(), traffic.packets, write, |_| lost += 1);
+    path.carry(traffic.generate(), traffic.packets, write, |_| lost += 1);
     // Writing back would compete with the runs.
     files
         .into_iter()
@@ -105,16 +106,16 @@ impl Runs {
     }
 }
 
-fn compare(case: &str, traffic: Traffic, loss: f64, with_rivals: bool) {
+fn compare(case: &str, traffic: Traffic, path: LossyPath, rivals: usize) {
     if !is_wanted(case) {
         return;
     }
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let lost = generate(folder.path(), traffic, loss);
+    let lost = generate(folder.path(), traffic, path);
     let tools = [
         (
             "tcpdump",
-            "tcpdump -nr - 'less 1' <up; tcpdump -nr - 'less 1' <down",
+            "tcpdump -nr up 'less 1'; tcpdump -nr down 'less 1'",
             RUNS,
         ),
         ("cat", "cat up down >/dev/null", RUNS),
@@ -126,7 +127,7 @@ fn compare(case: &str, traffic: Traffic, loss: f64, with_rivals: bool) {
             1,
         ),
     ];
-    let tools = &tools[..if with_rivals { 5 } else { 3 }];
+    let tools = &tools[..3 + rivals];
     let mut results: Vec<Runs> = tools.iter().map(|_| Runs::default()).collect();
     // In turns, so that a slow spell of the machine falls on all alike.
     for run in 0..RUNS {
@@ -159,18 +160,18 @@ fn main() {
     if std::env::args().nth(1).as_deref() == Some(JOIN) {
         return exact_join();
     }
-    let base = base_traffic();
-    compare("base", base, 0.001, true);
-    compare("mixed", mixed(base), 0.001, true);
-    compare("10% loss", base, 0.1, false);
+    let (base, path) = (base_traffic(), losing(0.001));
+    compare("base", base, path, 1);
+    compare("mixed", mixed(base), path, 1);
+    compare("10% loss", base, losing(0.1), 0);
     compare(
         "a million flows",
         Traffic {
             flows: 1_000_000,
             ..base
         },
-        0.001,
-        false,
+        path,
+        0,
     );
     compare(
         "ten times the packets",
@@ -178,7 +179,14 @@ fn main() {
             packets: 10 * base.packets,
             ..base
         },
-        0.001,
-        false,
+        path,
+        0,
     );
+    // tracediff takes minutes on the whole, and compares the TTL too.
+    let tenth = Traffic {
+        packets: base.packets / 10,
+        ..base
+    };
+    compare("a tenth, routed", tenth, path, 2);
+    compare("a tenth, bridged", tenth, LossyPath { hops: 0, ..path }, 2);
 }

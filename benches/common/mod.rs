@@ -3,6 +3,7 @@
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
 
+use self::support::harness::Running;
 use self::support::path::Path;
 use self::support::traffic::Traffic;
 
@@ -46,4 +47,18 @@ pub fn is_wanted(case: &str) -> bool {
         .filter(|it| !it.starts_with('-'))
         .collect();
     names.is_empty() || names.iter().any(|name| case.contains(name))
+}
+
+/// The processor time that a process has used, in user space and in the kernel.
+pub fn processor_seconds(process: &Running) -> f64 {
+    const TICKS_PER_SECOND: f64 = 100.0;
+    let stat = std::fs::read_to_string(format!("/proc/{}/stat", process.0.id())).unwrap();
+    let times = stat
+        .rsplit_once(") ")
+        .unwrap()
+        .1
+        .split(' ')
+        .skip(11)
+        .take(2);
+    times.map(|it| it.parse::<f64>().unwrap()).sum::<f64>() / TICKS_PER_SECOND
 }
