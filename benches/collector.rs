@@ -157,14 +157,16 @@ fn measure(segments: u64, per_second: i64, loss: f64) {
     let probes: Vec<_> = (0..segments)
         .map(|_| [(); 2].map(|()| start_probe(&key)))
         .collect();
-    let mut config = "version = 1\nkey_file = 'key'\n".to_owned();
-    for (name, [(_, up), (_, down)]) in probes.iter().enumerate() {
+    let (mut points, mut pairs) = (String::new(), String::new());
+    for (n, [(_, up), (_, down)]) in probes.iter().enumerate() {
+        writeln!(points, "u{n} = '{up}'\nd{n} = '{down}'").unwrap();
         writeln!(
-            config,
-            "[[segments]]\nname = 's{name}'\nupstream = '{up}'\ndownstream = '{down}'"
+            pairs,
+            "[[segments]]\nname = 's{n}'\nupstream = 'u{n}'\ndownstream = 'd{n}'"
         )
         .unwrap();
     }
+    let config = format!("version = 1\nkey_file = 'key'\n[points]\n{points}{pairs}");
     std::fs::write(folder.path().join("config"), config).unwrap();
     let mut command = tapdiff(&["collect", "--config", "config", "--listen", "127.0.0.1:0"]);
     let collector = Daemon::start(command.current_dir(&folder), "/metrics");
