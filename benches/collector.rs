@@ -30,8 +30,8 @@ const RECORD_BYTES: i64 = 16 + 128;
 
 struct Probe {
     settings: Settings,
-    /// The meter's clock. It follows the traffic, which follows the wall clock.
-    now: Mutex<Time>,
+    /// When its clock read `START - QUIET`.
+    began: Instant,
     history: Mutex<History>,
 }
 
@@ -43,7 +43,7 @@ impl Served for Probe {
         }
     }
     fn answer(&self, query: &Query) -> Answer {
-        let now = *self.now.lock().unwrap();
+        let now = Time(START - QUIET) + self.began.elapsed().as_nanos() as i64;
         self.history.lock().unwrap().answer(query, now)
     }
     fn share_ports(&self, ports: &Ports) -> Ports {
@@ -68,7 +68,7 @@ fn start_probe(key: &Key) -> (Arc<Probe>, SocketAddr) {
     });
     let probe = Arc::new(Probe {
         settings,
-        now: Mutex::new(Time(START - QUIET)),
+        began: Instant::now(),
         history: Mutex::new(history),
     });
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -80,7 +80,6 @@ fn start_probe(key: &Key) -> (Arc<Probe>, SocketAddr) {
 /// A segment's two meters, kept in step with the wall clock.
 struct Meters<'a> {
     points: [(LiveMeter, &'a Probe); 2],
-    began: Instant,
     now: i64,
 }
 
@@ -88,11 +87,11 @@ impl Meters<'_> {
     fn wait_until(&mut self, time: i64) {
         while self.now + 20 * MS < time {
             self.now += 20 * MS;
-            let due = Duration::from_nanos((self.now - START + QUIET) as u64);
-            thread::sleep(due.saturating_sub(self.began.elapsed()));
+            let due = Duration::from_nanos((self.now + 20 * MS - START + QUIET) as u64);
+            thread::sleep(due.saturating_sub(self.points[0].1.began.elapsed()));
             for (meter, probe) in &mut self.points {
                 meter.advance(Time(self.now - 20 * MS));
-                *probe.now.lock().unwrap() = Time(self.now + 20 * MS);
+
                 let mut history = probe.history.lock().unwrap();
                 meter
                     .take_windows()
@@ -117,7 +116,6 @@ fn feed(probes: [&Probe; 2], traffic: Traffic, loss: f64, lost: &AtomicU64, is_o
     });
     let mut meters = Meters {
         points,
-        began: Instant::now(),
         now: START - QUIET,
     };
     let see = |point: usize, packet| {

@@ -92,17 +92,38 @@ pub fn key_of(identity: &Identity, sighting: &Sighting) -> u64 {
 #[inline(never)]
 pub fn make_entries(
     identity: &Identity,
-    (point, lane): (Point, Direction),
+    place: (Point, Direction),
     sightings: &mut [Sighting],
     entries: &mut Vec<Entry>,
 ) {
-    let identity = *identity;
     entries.resize(entries.len().max(sightings.len()), Entry::default());
+    let usual = |by_range| Identity {
+        by_range,
+        seed: identity.seed,
+        ..Identity::default()
+    };
+    // The usual identities get loops in which their switches are constants.
+    if *identity == usual(false) {
+        fill(usual(false), place, sightings, entries);
+    } else if *identity == usual(true) {
+        fill(usual(true), place, sightings, entries);
+    } else {
+        fill(*identity, place, sightings, entries);
+    }
+}
+
+#[inline(always)]
+fn fill(
+    identity: Identity,
+    (point, lane): (Point, Direction),
+    sightings: &mut [Sighting],
+    entries: &mut [Entry],
+) {
     for (sighting, slot) in sightings.iter_mut().zip(entries) {
         *slot = entry(&identity, sighting);
         sighting.set_place(point, lane);
         sighting.key = if sighting.follows() {
-            key_of(&identity, sighting)
+            key_of(&{ identity }, sighting)
         } else {
             slot.key()
         };

@@ -4,50 +4,72 @@
 //! It gives what the decoder and [`super::identity::sight`] give, or declines.
 
 use super::decode::is_plain_unicast;
-use super::identity::{PREFIX, TCP_RST, TCP_STABLE_FLAGS, TCP_SYN, hash_prefix};
+use super::identity::{PREFIX, TCP_RST, TCP_SYN, hash_flags, hash_prefix};
 use super::{Address, Flow, Frame, LinkType, Sighting, protocol};
 
 const ETHERNET_HEADER: usize = 14;
 
-/// `None` unless `frame` is of the common kind, and all that its identity reads was captured.
 #[inline(always)]
-pub(super) fn sight(frame: &Frame<'_>, seed: u64) -> Option<Sighting> {
+fn ip_packet<'a>(frame: &Frame<'a>, ether_type: u16) -> Option<&'a [u8]> {
     let (ethernet, ip) = frame.data.split_first_chunk::<ETHERNET_HEADER>()?;
-    if frame.link != LinkType::ETHERNET || ethernet[0] == 0xff {
+    (be16(ethernet, 12) == ether_type && frame.link == LinkType::ETHERNET && ethernet[0] != 0xff)
+        .then_some(ip)
+}
+
+/// `None` unless `frame` is IPv4 of the common kind, and all that its identity reads was captured.
+#[inline(always)]
+pub(super) fn sight_v4(frame: &Frame<'_>, seed: u64) -> Option<Sighting> {
+    let (header, transport) = ip_packet(frame, 0x0800)?.split_first_chunk::<20>()?;
+    if header[0] != 0x45 || be16(header, 6) & 0x3fff != 0 {
         return None;
     }
-    let mut sighting = Sighting {
-        time: frame.time,
-        frame: frame.number,
+    let address = |at| Address::v4(be32(header, at));
+    let sighting = Sighting {
+        flow: Flow::new(address(12), address(16), header[9], None),
+        ip_header: 20,
+        ip_len: be16(header, 2).into(),
+        id: be16(header, 4),
+        ttl: header[8],
         ..Sighting::default()
     };
-    let (src, dst, protocol, transport) = match be16(ethernet, 12) {
-        0x0800 => {
-            let (header, transport) = ip.split_first_chunk::<20>()?;
-            if header[0] != 0x45 || be16(header, 6) & 0x3fff != 0 {
-                return None;
-            }
-            (sighting.ip_header, sighting.ip_len) = (20, be16(header, 2).into());
-            (sighting.id, sighting.ttl) = (be16(header, 4), header[8]);
-            (
-                Address::v4(be32(header, 12)),
-                Address::v4(be32(header, 16)),
-                header[9],
-                transport,
-            )
-        }
-        0x86dd => {
-            let (header, transport) = ip.split_first_chunk::<40>()?;
-            if header[0] >> 4 != 6 {
-                return None;
-            }
-            (sighting.ip_header, sighting.ip_len) = (40, u32::from(be16(header, 4)) + 40);
-            sighting.ttl = header[7];
-            let address = |at| Address::from_bits(u128::from_be_bytes(bytes(header, at)));
-            (address(8), address(24), header[6], transport)
-        }
-        _ => return None,
+    complete(sighting, frame, transport, seed)
+}
+
+/// The same for IPv6. They are apart so that what their callers inline is compiled for one version.
+#[inline(always)]
+pub(super) fn sight_v6(frame: &Frame<'_>, seed: u64) -> Option<Sighting> {
+    let (header, transport) = ip_packet(frame, 0x86dd)?.split_first_chunk::<40>()?;
+    if header[0] >> 4 != 6 {
+        return None;
+    }
+    let address = |at| Address::from_bits(u128::from_be_bytes(bytes(header, at)));
+    let sighting = Sighting {
+        flow: Flow::new(address(8), address(24), header[6], None),
+        ip_header: 40,
+        ip_len: u32::from(be16(header, 4)) + 40,
+        ttl: header[7],
+        ..Sighting::default()
     };
+    complete(sighting, frame, transport, seed)
+}
+
+/// Adds to what the IP header told.
+#[inline(always)]
+fn complete(
+    mut sighting: Sighting,
+    frame: &Frame<'_>,
+    transport: &[u8],
+    seed: u64,
+) -> Option<Sighting> {
+    let (src, dst, protocol) = (
+        sighting.flow.src,
+        sighting.flow.dst,
+        sighting.flow.protocol(),
+    );
+    if !is_plain_unicast(src, dst) {
+        return None;
+    }
+    (sighting.time, sighting.frame) = (frame.time, frame.number);
     let length = sighting.ip_len.checked_sub(sighting.ip_header.into())? as usize;
     let transport = &transport[..transport.len().min(length)];
     let ports: &[u8; 8] = transport.first_chunk()?;
@@ -66,13 +88,12 @@ pub(super) fn sight(frame: &Frame<'_>, seed: u64) -> Option<Sighting> {
             } else {
                 0
             };
-            (payload_at, header[13] & TCP_STABLE_FLAGS)
+            (payload_at, hash_flags(header[13]))
         }
         _ => return None,
     };
-    sighting.content = hash_prefix(seed, transport, payload_at) ^ u64::from(flags);
-    (transport.len() >= length.min(payload_at + PREFIX) && is_plain_unicast(src, dst))
-        .then_some(sighting)
+    sighting.content = hash_prefix(seed, transport, payload_at) ^ flags;
+    (transport.len() >= length.min(payload_at + PREFIX)).then_some(sighting)
 }
 
 #[inline(always)]
@@ -155,7 +176,7 @@ mod tests {
                 wire_len,
                 data: &bytes,
             };
-            if let Some(short) = sight(&frame, 3) {
+            if let Some(short) = sight_v4(&frame, 3).or(sight_v6(&frame, 3)) {
                 let packet = Decoder::default().decode(&frame);
                 let long = packet.map(|packet| identity::sight(&frame, &packet, u32::MAX, 3).0);
                 assert_eq!(Ok(short), long, "{bytes:02x?}");

@@ -20,7 +20,7 @@ pub(super) const PREFIX: usize = 16;
 pub(super) const TCP_SYN: u8 = 0x02;
 pub(super) const TCP_RST: u8 = 0x04;
 /// FIN, SYN, RST, PSH and ACK. Middleboxes clear the others.
-pub(super) const TCP_STABLE_FLAGS: u8 = 0x1f;
+const TCP_STABLE_FLAGS: u8 = 0x1f;
 
 /// Which fields make up a packet's identity.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -66,7 +66,7 @@ impl Identity {
         let shape = u64::from(sighting.datagram_len()) << 32
             | u64::from(sighting.offset) << 16
             | u64::from(id);
-        hash(hash(self.seed, sighting.content, numbers), shape, self.seed)
+        hash(self.seed ^ sighting.content, numbers, shape)
     }
 
     /// A hash of the flow, as far as both points agree on it.
@@ -90,6 +90,12 @@ pub fn hash(state: u64, first: u64, second: u64) -> u64 {
     // Each word meets a constant, never the other word, so that no input can erase another.
     let state = fold(state ^ first ^ 0x243f_6a88_85a3_08d3, 0x9e37_79b9_7f4a_7c15);
     fold(state ^ second, 0xd6e8_feb8_6659_fd93)
+}
+
+/// Spread over the word, so that a flag cannot offset a small change in the acknowledgement.
+#[inline(always)]
+pub(super) fn hash_flags(tcp_flags: u8) -> u64 {
+    u64::from(tcp_flags & TCP_STABLE_FLAGS).wrapping_mul(0xbf58_476d_1ce4_e5b9)
 }
 
 /// Hashes any number of bytes.
@@ -198,7 +204,7 @@ fn read_tcp(sighting: &mut Sighting, bytes: &[u8], seed: u64) -> usize {
     };
     sighting.tcp_header = ((offset >> 4) * 4).max(20);
     let payload_at = usize::from(sighting.tcp_header);
-    sighting.content = hash_prefix(seed, bytes, payload_at) ^ u64::from(flags & TCP_STABLE_FLAGS);
+    sighting.content = hash_prefix(seed, bytes, payload_at) ^ hash_flags(flags);
     if flags & (TCP_SYN | TCP_RST) == 0 && sighting.stream_len() > 0 {
         sighting.flags |= Sighting::STREAM;
     }

@@ -53,6 +53,8 @@ pub struct Observer {
     rules: Rules,
     /// Whether the rules allow the short path.
     is_plain: bool,
+    /// Whether the next frame may take it: no fragment waits, and no look for copies is on.
+    is_calm: bool,
     observations: Observations,
     splitter: Splitter,
     gatherer: Gatherer,
@@ -70,6 +72,7 @@ impl Observer {
             gatherer: Gatherer::new(FRAGMENT_PATIENCE),
             mirror: MirrorFilter::new(),
             look: (MIRROR_LOOK, 0),
+            is_calm: false,
             is_plain: !rules.dedup && !rules.decoder.decap && rules.depth == u32::MAX,
             rules,
         }
@@ -89,7 +92,7 @@ impl Observer {
     pub fn look_for_mirror_copies(&mut self) {
         if self.look.0 == 0 {
             self.observations = self.observations();
-            self.look = (MIRROR_LOOK, 0);
+            (self.look, self.is_calm) = ((MIRROR_LOOK, 0), false);
         }
     }
 
@@ -102,17 +105,25 @@ impl Observer {
     #[inline(always)]
     pub fn frame(&mut self, frame: &Frame<'_>, sink: &mut impl Sink) {
         self.observations.frames += 1;
-        if self.is_plain
-            && self.look.0 == 0
-            && self.gatherer.is_empty()
-            && let Some(sighting) = common::sight(frame, self.rules.identity.seed)
-            && sighting.ip_len <= self.rules.mtu
-            && !self.is_link_traffic(&sighting.flow)
-        {
-            sink.accept(sighting);
-        } else {
-            self.any_frame(*frame, &mut |sighting| sink.accept(sighting));
+        if self.is_calm {
+            let seed = self.rules.identity.seed;
+            if let Some(sighting) = common::sight_v4(frame, seed) {
+                if self.is_ordinary(&sighting) {
+                    return sink.accept(sighting);
+                }
+            } else if let Some(sighting) = common::sight_v6(frame, seed)
+                && self.is_ordinary(&sighting)
+            {
+                return sink.accept(sighting);
+            }
         }
+        self.any_frame(*frame, &mut |sighting| sink.accept(sighting));
+        self.is_calm = self.is_plain && self.look.0 == 0 && self.gatherer.is_empty();
+    }
+
+    #[inline(always)]
+    fn is_ordinary(&self, sighting: &Sighting) -> bool {
+        sighting.ip_len <= self.rules.mtu && !self.is_link_traffic(&sighting.flow)
     }
 
     #[inline(never)]

@@ -47,11 +47,9 @@ impl Sampler {
         if self.kept.len() >= self.room {
             self.highest /= 2;
             // A map that is only thinned keeps its tombstones, and would grow.
-            self.kept = self
-                .kept
-                .drain()
-                .filter(|(rank, _)| *rank <= self.highest)
-                .collect();
+            let low = self.kept.drain().filter(|(rank, _)| *rank <= self.highest);
+            let low: Vec<_> = low.collect();
+            self.kept.extend(low);
         }
     }
 
@@ -142,7 +140,7 @@ impl Join {
             });
         }
         join.twins
-            .sort_unstable_by_key(|twin| (twin.up.frame, twin.down.frame, twin.up.seq));
+            .sort_by_cached_key(|twin| (twin.up.frame, twin.down.frame, twin.up.seq));
         join
     }
 

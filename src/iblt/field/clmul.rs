@@ -14,6 +14,29 @@ pub(super) fn field_product(field: Field, a: u64, b: u64) -> u64 {
     field.mul_with(a, b, portable)
 }
 
+/// Adds `factor` times each of `terms` to `sums`. In one loop the multiplications overlap.
+pub(super) fn add_multiple(field: Field, sums: &mut [u64], terms: &[u64], factor: u64) {
+    #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+    if hardware::available() {
+        // SAFETY: the CPU has the instruction that the function is compiled for.
+        return unsafe { hardware::add_multiple(field, sums, terms, factor) };
+    }
+    add_multiple_with(field, sums, terms, factor, portable);
+}
+
+#[inline(always)]
+fn add_multiple_with(
+    field: Field,
+    sums: &mut [u64],
+    terms: &[u64],
+    factor: u64,
+    clmul: impl Fn(u64, u64) -> u128 + Copy,
+) {
+    for (sum, &term) in sums.iter_mut().zip(terms) {
+        *sum ^= field.mul_with(term, factor, clmul);
+    }
+}
+
 /// The product of two polynomials over GF(2), from integer multiplications.
 ///
 /// Each operand is dealt into five parts that keep every fifth bit. At most 13 terms then meet in
@@ -46,6 +69,11 @@ pub(crate) mod hardware {
     }
 
     #[target_feature(enable = "pclmulqdq")]
+    pub(super) fn add_multiple(field: Field, sums: &mut [u64], terms: &[u64], factor: u64) {
+        super::add_multiple_with(field, sums, terms, factor, |a, b| product(a, b));
+    }
+
+    #[target_feature(enable = "pclmulqdq")]
     pub(super) fn field_product(field: Field, a: u64, b: u64) -> u64 {
         field.mul_with(a, b, |a, b| product(a, b))
     }
@@ -64,6 +92,11 @@ pub(crate) mod hardware {
     #[target_feature(enable = "neon,aes")]
     pub(crate) fn product(a: u64, b: u64) -> u128 {
         std::arch::aarch64::vmull_p64(a, b)
+    }
+
+    #[target_feature(enable = "neon,aes")]
+    pub(super) fn add_multiple(field: Field, sums: &mut [u64], terms: &[u64], factor: u64) {
+        super::add_multiple_with(field, sums, terms, factor, |a, b| product(a, b));
     }
 
     #[target_feature(enable = "neon,aes")]
@@ -87,6 +120,9 @@ mod tests {
             let field = Field::new(rng.u32(1..=64));
             let (a, b) = (a & field.max(), b & field.max());
             assert_eq!(field_product(field, a, b), field.mul_with(a, b, portable));
+            let mut sums = [1];
+            add_multiple(field, &mut sums, &[a], b);
+            assert_eq!(sums, [1 ^ field.mul_with(a, b, portable)]);
         }
     }
 }

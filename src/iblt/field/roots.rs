@@ -5,6 +5,7 @@
 //! constant term up, with no zero at the end.
 
 use super::Field;
+use super::clmul::add_multiple;
 
 /// The roots of `polynomial`, if it has as many distinct ones as its degree.
 pub(super) fn distinct_roots(field: Field, mut polynomial: Vec<u64>) -> Option<Vec<u64>> {
@@ -74,14 +75,6 @@ fn divide(field: Field, dividend: &mut Vec<u64>, divisor: &[u64]) -> Vec<u64> {
     let quotient = dividend.split_off(degree.min(dividend.len()));
     trim(dividend);
     quotient
-}
-
-fn add_multiple(field: Field, sum: &mut [u64], terms: &[u64], factor: u64) {
-    if factor != 0 {
-        for (sum, &term) in sum.iter_mut().zip(terms) {
-            *sum ^= field.mul(term, factor);
-        }
-    }
 }
 
 fn make_monic(field: Field, polynomial: &mut [u64]) {

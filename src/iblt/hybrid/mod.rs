@@ -46,13 +46,6 @@ impl Table {
         self.guarantee.insert_all(entries);
     }
 
-    /// Adds the entries of `other`, folding to the coarser of the two.
-    pub fn add(&mut self, other: &Table) -> Result<(), Mismatch> {
-        self.hashed.add(&other.hashed)?;
-        self.guarantee.add(&other.guarantee);
-        Ok(())
-    }
-
     /// Takes away the entries of `other`, folding to the coarser of the two.
     pub fn subtract(&mut self, other: &Table) -> Result<(), Mismatch> {
         self.hashed.subtract(&other.hashed)?;
@@ -61,6 +54,7 @@ impl Table {
     }
 
     /// The memory that the cells take.
+    #[cfg(feature = "internals")]
     pub fn bytes(&self) -> usize {
         self.hashed.bytes() + self.guarantee.bytes()
     }
