@@ -6,6 +6,7 @@ pub mod iblt;
 
 mod capture;
 mod cli;
+mod cpu;
 mod engine;
 mod export;
 mod link;

@@ -89,14 +89,13 @@ pub fn key_of(identity: &Identity, sighting: &Sighting) -> u64 {
 
 /// Gives each sighting its key and place, and fills `entries`. In a loop of their own, the hashes
 /// of several packets overlap.
-#[inline(never)]
+#[inline(always)]
 pub fn make_entries(
     identity: &Identity,
     place: (Point, Direction),
     sightings: &mut [Sighting],
-    entries: &mut Vec<Entry>,
+    entries: &mut [Entry],
 ) {
-    entries.resize(entries.len().max(sightings.len()), Entry::default());
     let usual = |by_range| Identity {
         by_range,
         seed: identity.seed,

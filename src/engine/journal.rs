@@ -25,10 +25,7 @@ impl Journal {
         while !sightings.is_empty() {
             let (some, rest) = sightings.split_at(sightings.len().min(CHUNK - len % CHUNK));
             match self.chunks.last_mut() {
-                // The C library would copy this much with `rep movsb`, which is slow into a cold cache.
-                Some(chunk) if chunk.len() < CHUNK => {
-                    some.chunks(16).for_each(|few| chunk.extend_from_slice(few))
-                }
+                Some(chunk) if chunk.len() < CHUNK => chunk.extend_from_slice(some),
                 last => {
                     let mut chunk = Vec::with_capacity(if last.is_some() {
                         CHUNK

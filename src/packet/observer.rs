@@ -117,7 +117,7 @@ impl Observer {
                 return sink.accept(sighting);
             }
         }
-        self.any_frame(*frame, &mut |sighting| sink.accept(sighting));
+        self.any_frame(Frame { ..*frame }, &mut |sighting| sink.accept(sighting));
         self.is_calm = self.is_plain && self.look.0 == 0 && self.gatherer.is_empty();
     }
 

@@ -6,108 +6,143 @@
 use foldhash::HashMap;
 
 use crate::engine::Direction;
-use crate::packet::{Address, Flow};
+use crate::packet::{Address, Flow, Sighting};
 
-/// What a hash map of 2^16 slots holds.
+/// With one run's new hosts, what a hash map of 2^16 slots holds.
 const MAX_HOSTS: usize = 57_000;
+/// Packets whose hosts are looked up together.
+const RUN: usize = 64;
 /// The low bits left out of IPv4 and IPv6 addresses, each time that there are too many.
-const COARSENING: [(u32, u32); 6] = [(0, 0), (8, 16), (8, 64), (16, 80), (24, 112), (32, 120)];
+const COARSENING: [(u32, u32); 5] = [(8, 16), (8, 64), (16, 80), (24, 112), (32, 120)];
 
 #[derive(Default)]
 pub(super) struct Hosts {
-    /// Packets with the host on the upstream side, and on the downstream side. They wrap.
-    v4: HashMap<u32, [u32; 2]>,
+    /// Each host's place in `counts`.
+    v4: HashMap<u32, u16>,
     /// Kept apart, so that the IPv4 map is a third of the size and stays in the cache.
-    v6: HashMap<(u64, u64), [u32; 2]>,
-    level: usize,
+    v6: HashMap<(u64, u64), u16>,
+    /// Packets with the host on the upstream side, and on the downstream side. They wrap.
+    counts: Vec<[u32; 2]>,
+    coarsenings: usize,
+    /// The bits that the latest of them leaves out.
+    left_out: (u32, u128),
 }
 
 impl Hosts {
-    /// Counts a packet, and returns how many its source had before on that side.
-    #[inline(always)]
-    pub fn add(&mut self, flow: &Flow, lane: Direction) -> u32 {
-        self.count(flow.dst, lane.opposite(), 1);
-        self.count(flow.src, lane, 1)
+    /// Counts packets, and shows `early` the first `firsts` from each source on its side.
+    #[inline(never)]
+    pub fn add_all(
+        &mut self,
+        sightings: &[Sighting],
+        lane: Direction,
+        firsts: u32,
+        early: &mut dyn FnMut(&Sighting),
+    ) {
+        for run in sightings.chunks(RUN) {
+            while self.counts.len() >= MAX_HOSTS {
+                self.coarsen();
+            }
+            // With no count written in between, the lookups overlap.
+            let mut places = [[0; 2]; RUN];
+            for (Sighting { flow, .. }, places) in run.iter().zip(&mut places) {
+                *places = [self.admit(flow.src), self.admit(flow.dst)];
+            }
+            for (sighting, [src, dst]) in run.iter().zip(places) {
+                self.count(dst, lane.opposite(), 1);
+                if self.count(src, lane, 1) < firsts {
+                    early(sighting);
+                }
+            }
+        }
     }
 
     /// Takes off a packet that did not cross.
     pub fn remove(&mut self, flow: &Flow, lane: Direction) {
-        self.count(flow.dst, lane.opposite(), u32::MAX);
-        self.count(flow.src, lane, u32::MAX);
+        for (host, origin_of) in [(flow.src, lane), (flow.dst, lane.opposite())] {
+            self.place(host)
+                .map(|place| self.count(place, origin_of, u32::MAX));
+        }
     }
 
     /// Whether packets of this host cross in a way that puts it where `direction` starts.
     pub fn is_origin(&self, host: Address, direction: Direction) -> bool {
-        let counts = if host.is_v4() {
-            self.v4.get(&self.v4_network(host))
-        } else {
-            self.v6.get(&self.v6_network(host))
-        };
-        counts.is_some_and(|counts| counts[direction as usize] != 0)
+        self.place(host)
+            .is_some_and(|place| self.counts[usize::from(place)][direction as usize] != 0)
     }
 
     /// Whether hosts had to be counted by network.
     pub fn is_coarse(&self) -> bool {
-        self.level > 0
+        self.coarsenings > 0
     }
 
     #[inline(always)]
     fn v4_network(&self, host: Address) -> u32 {
-        match self.level {
-            0 => host.0[1] as u32,
-            level => (host.0[1] & u64::MAX << COARSENING[level].0) as u32,
-        }
+        host.0[1] as u32 & !self.left_out.0
     }
 
     #[inline(always)]
     fn v6_network(&self, host: Address) -> (u64, u64) {
-        match self.level {
-            0 => host.0.into(),
-            level => Address::from_bits(host.bits() & u128::MAX << COARSENING[level].1)
-                .0
-                .into(),
-        }
+        Address::from_bits(host.bits() & !self.left_out.1).0.into()
     }
 
     #[inline(always)]
-    fn count(&mut self, host: Address, origin_of: Direction, step: u32) -> u32 {
-        let known = if host.is_v4() {
-            self.v4.get_mut(&self.v4_network(host))
-        } else {
-            self.v6.get_mut(&self.v6_network(host))
-        };
-        let counts = match known {
-            Some(counts) => counts,
-            None => self.admit(host),
-        };
-        let before = counts[origin_of as usize];
-        counts[origin_of as usize] = before.wrapping_add(step);
-        before
-    }
-
-    #[inline(never)]
-    fn admit(&mut self, host: Address) -> &mut [u32; 2] {
-        while self.v4.len() + self.v6.len() >= MAX_HOSTS {
-            self.level += 1;
-            let v4 = std::mem::take(&mut self.v4)
-                .into_iter()
-                .map(|(bits, counts)| (Address::v4(bits), counts));
-            let v6 = std::mem::take(&mut self.v6)
-                .into_iter()
-                .map(|(words, counts)| (Address(words.into()), counts));
-            for (host, counts) in v4.chain(v6) {
-                let sums = self.counts_of(host);
-                *sums = [0, 1].map(|side| sums[side].wrapping_add(counts[side]));
-            }
-        }
-        self.counts_of(host)
-    }
-
-    fn counts_of(&mut self, host: Address) -> &mut [u32; 2] {
+    fn place(&self, host: Address) -> Option<u16> {
         if host.is_v4() {
-            self.v4.entry(self.v4_network(host)).or_default()
+            self.v4.get(&self.v4_network(host)).copied()
         } else {
-            self.v6.entry(self.v6_network(host)).or_default()
+            self.v6.get(&self.v6_network(host)).copied()
+        }
+    }
+
+    /// Returns the count before.
+    #[inline(always)]
+    fn count(&mut self, place: u16, origin_of: Direction, step: u32) -> u32 {
+        let count = &mut self.counts[usize::from(place)][origin_of as usize];
+        std::mem::replace(count, count.wrapping_add(step))
+    }
+
+    #[inline(always)]
+    fn admit(&mut self, host: Address) -> u16 {
+        match self.place(host) {
+            Some(place) => place,
+            None => self.admit_new(host),
+        }
+    }
+
+    #[cold]
+    fn admit_new(&mut self, host: Address) -> u16 {
+        let place = self.counts.len() as u16;
+        self.counts.push([0; 2]);
+        if host.is_v4() {
+            self.v4.insert(self.v4_network(host), place);
+        } else {
+            self.v6.insert(self.v6_network(host), place);
+        }
+        place
+    }
+
+    #[cold]
+    fn coarsen(&mut self) {
+        let finer = std::mem::take(self);
+        let (v4_bits, v6_bits) = COARSENING[finer.coarsenings];
+        self.coarsenings = finer.coarsenings + 1;
+        self.left_out = (u32::MAX >> (32 - v4_bits), (1 << v6_bits) - 1);
+        let v4 = finer
+            .v4
+            .into_iter()
+            .map(|(bits, place)| (Address::v4(bits), place));
+        let v6 = finer
+            .v6
+            .into_iter()
+            .map(|(words, place)| (Address(words.into()), place));
+        for (host, old_place) in v4.chain(v6) {
+            let place = self.admit(host);
+            for (side, count) in Direction::BOTH
+                .into_iter()
+                .zip(finer.counts[usize::from(old_place)])
+            {
+                self.count(place, side, count);
+            }
         }
     }
 }

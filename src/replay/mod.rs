@@ -129,8 +129,12 @@ fn survey(inputs: &[Input; 2], options: &Options) -> anyhow::Result<Plan> {
     for round in 1.. {
         let head =
             |point: Point| Reading::new(&inputs[point as usize], &plan.rules, options).head(point);
-        let ((up, up_account), (down, down_account)) =
-            (head(Point::Upstream)?, head(Point::Downstream)?);
+        let (up, down) = std::thread::scope(|scope| {
+            let down = scope.spawn(|| head(Point::Downstream));
+            (head(Point::Upstream), down.join())
+        });
+        let (up, up_account) = up?;
+        let (down, down_account) = down.map_err(|_| anyhow!("a reading thread failed"))??;
         let accounts = [up_account, down_account];
         let mut join = Join::new(plan.identity(), up.iter().chain(&down));
         if round == MAX_ROUNDS

@@ -46,7 +46,7 @@ impl<'a> Reading<'a> {
             filtered: 0,
             batches: 0,
             first: None,
-            last: Time::MIN,
+            last: Time::MAX,
             span: (Time::MAX, Time::MIN),
         }
     }
@@ -54,22 +54,31 @@ impl<'a> Reading<'a> {
     /// Gives `sink` the next sightings; false once there are no more.
     #[inline(always)]
     pub fn read_batch(&mut self, sink: &mut impl Sink) -> anyhow::Result<bool> {
-        let mut failure = None;
+        let (mut failure, mut last) = (None, self.last);
         let has_more = self.reader.read_batch(
             #[inline(always)]
             |frame: &Frame<'_>| {
-                if frame.time < self.last || self.first.is_none() {
-                    self.span = (self.span.0.min(frame.time), self.span.1.max(self.last));
-                    self.first.get_or_insert(frame.time);
+                if frame.time < last {
+                    self.span.0 = self.span.0.min(frame.time);
+                    match self.first {
+                        Some(_) => self.span.1 = self.span.1.max(last),
+                        None => self.first = Some(frame.time),
+                    }
                 }
-                self.last = frame.time;
-                match self.filter.as_mut().map(|filter| filter.accepts(frame)) {
+                last = frame.time;
+                // The copy lets a frame that no filter asks for stay in registers.
+                match self
+                    .filter
+                    .as_mut()
+                    .map(|filter| filter.accepts(&Frame { ..*frame }))
+                {
                     None | Some(Ok(true)) => self.observer.frame(frame, sink),
                     Some(Ok(false)) => self.filtered += 1,
                     Some(Err(error)) => failure = Some(error),
                 }
             },
         )?;
+        self.last = last;
         self.batches += 1;
         if self.batches.is_multiple_of(LOOK_EVERY) {
             self.observer.look_for_mirror_copies();
@@ -93,7 +102,7 @@ impl<'a> Reading<'a> {
             ends: self.first.map(|first| (first, self.last)),
             span: self
                 .first
-                .map(|_| (self.span.0, self.span.1.max(self.last))),
+                .map(|_| (self.span.0.min(self.last), self.span.1.max(self.last))),
             warnings: self.reader.warnings,
             reported_drops: self.reader.reported_drops,
         }

@@ -18,7 +18,9 @@ pub(super) struct Sampled {
 pub(super) struct Sampler {
     room: usize,
     highest: u64,
-    kept: HashMap<u64, Sampled>,
+    kept: Vec<(u64, Sampled)>,
+    /// Where each rank is kept. Apart from the sightings it is small enough for the cache.
+    places: HashMap<u64, u32>,
 }
 
 impl Sampler {
@@ -26,7 +28,8 @@ impl Sampler {
         Sampler {
             room,
             highest: u64::MAX,
-            kept: HashMap::default(),
+            kept: Vec::new(),
+            places: HashMap::default(),
         }
     }
 
@@ -37,19 +40,23 @@ impl Sampler {
 
     #[inline(never)]
     pub fn add(&mut self, rank: u64, sighting: Sighting) {
-        self.kept
-            .entry(rank)
-            .or_insert(Sampled {
-                sighting,
-                copies: 0,
-            })
-            .copies += 1;
+        let place = *self.places.entry(rank).or_insert(self.kept.len() as u32);
+        match self.kept.get_mut(place as usize) {
+            Some((_, sampled)) => sampled.copies += 1,
+            None => self.kept.push((
+                rank,
+                Sampled {
+                    sighting,
+                    copies: 1,
+                },
+            )),
+        }
         if self.kept.len() >= self.room {
             self.highest /= 2;
-            // A map that is only thinned keeps its tombstones, and would grow.
-            let low = self.kept.drain().filter(|(rank, _)| *rank <= self.highest);
-            let low: Vec<_> = low.collect();
-            self.kept.extend(low);
+            self.kept.retain(|(rank, _)| *rank <= self.highest);
+            self.places.clear();
+            self.places
+                .extend(self.kept.iter().map(|(rank, _)| *rank).zip(0..));
         }
     }
 
@@ -117,7 +124,7 @@ impl Join {
         // Of two accounts of one sighting, the one that knows of fewer copies tells more apart.
         keyed.sort_unstable_by_key(|&(place, it)| (place, it.copies.wrapping_sub(1)));
         keyed.dedup_by_key(|(place, _)| *place);
-        let mut join = Join::default();
+        let (mut join, mut pairs) = (Join::default(), Vec::new());
         for same in keyed.chunk_by(|a, b| a.0.0 == b.0.0) {
             let (up, down) =
                 same.split_at(same.partition_point(|(place, _)| place.1 as usize == 0));
@@ -129,18 +136,26 @@ impl Join {
                 1 => side.len() as u64,
                 copies => copies,
             });
-            join.twins.push(Twin {
-                up: first_up.sighting,
-                down: first_down.sighting,
-                certainty: match copies {
-                    [1, 1] => Certainty::Certain,
-                    [up, down] if up == down && up > 0 => Certainty::Likely,
-                    _ => Certainty::Guess,
-                },
-            });
+            let certainty = match copies {
+                [1, 1] => Certainty::Certain,
+                [up, down] if up == down && up > 0 => Certainty::Likely,
+                _ => Certainty::Guess,
+            };
+            let order = (
+                first_up.sighting.frame,
+                first_down.sighting.frame,
+                first_up.sighting.seq,
+            );
+            pairs.push((order, *first_up, *first_down, certainty));
         }
-        join.twins
-            .sort_by_cached_key(|twin| (twin.up.frame, twin.down.frame, twin.up.seq));
+        // A twin is large, so it is made only once its place is known.
+        pairs.sort_unstable_by_key(|&(order, ..)| order);
+        let twin = |(_, up, down, certainty): (_, &Sampled, &Sampled, _)| Twin {
+            up: up.sighting,
+            down: down.sighting,
+            certainty,
+        };
+        join.twins = pairs.into_iter().map(twin).collect();
         join
     }
 
@@ -179,7 +194,12 @@ pub(super) fn in_order<'a>(twins: &[&'a Twin]) -> Vec<&'a Twin> {
     let mut ends: Vec<usize> = Vec::new();
     let mut before = Vec::with_capacity(twins.len());
     for (index, twin) in twins.iter().enumerate() {
-        let length = ends.partition_point(|&end| twins[end].down.frame <= twin.down.frame);
+        let precedes = |&end: &usize| twins[end].down.frame <= twin.down.frame;
+        let length = if ends.last().is_some_and(precedes) {
+            ends.len()
+        } else {
+            ends.partition_point(precedes)
+        };
         before.push(length.checked_sub(1).map(|shorter| ends[shorter]));
         match ends.get_mut(length) {
             Some(end) => *end = index,

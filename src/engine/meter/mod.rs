@@ -13,6 +13,7 @@ use super::journal::Journal;
 use super::sketch::{Level, Sketch};
 use super::window::{Ending, Marker, Summary, Totals, Window};
 use super::{Direction, Point, element};
+use crate::cpu::tuned;
 use crate::iblt::hybrid::{Entry, Geometry};
 use crate::packet::{Identity, Sighting};
 use crate::time::{Nanos, Time};
@@ -98,11 +99,11 @@ impl Meter {
         closed: &mut Vec<Window>,
     ) {
         let mut entries = mem::take(&mut self.entries);
-        element::make_entries(
-            &self.layout.identity,
-            (self.point, self.summary.lane),
-            sightings,
-            &mut entries,
+        entries.resize(entries.len().max(sightings.len()), Entry::default());
+        let (identity, place) = (&self.layout.identity, (self.point, self.summary.lane));
+        tuned(
+            #[inline(always)]
+            || element::make_entries(identity, place, sightings, &mut entries),
         );
         // Runs of sightings that cannot end the window are counted in one go.
         let (mut counted, mut next) = (0, 0);
@@ -209,6 +210,10 @@ impl Meter {
             journal.extend(sightings);
         }
 
+        // A replay's table has no rows that gain from a larger batch.
+        if let (Some(sketch), None, false) = (&mut self.sketch, &self.copies, has_followers) {
+            return sketch.hashed.insert_all(entries);
+        }
         let earlier = self.waiting.len();
         if has_followers {
             let leads = sightings

@@ -3,6 +3,7 @@
 use super::entry::{Entry, NARROW};
 use super::geometry::ROWS;
 use super::{Geometry, Mismatch, Sign, counters};
+use crate::cpu::tuned;
 use crate::iblt::{all_zero, xor_into};
 
 /// Half of a cell's XOR sum.
@@ -37,9 +38,20 @@ impl HashedRows {
 
     /// Inserts a batch.
     pub fn insert_all(&mut self, entries: &[Entry]) {
-        if entries.iter().any(Entry::is_wide) {
+        if self.wide.is_empty() && entries.iter().any(Entry::is_wide) {
             self.widen();
         }
+        tuned(
+            #[inline(always)]
+            || match self.wide.is_empty() {
+                true => self.insert_each::<false>(entries),
+                false => self.insert_each::<true>(entries),
+            },
+        );
+    }
+
+    #[inline(always)]
+    fn insert_each<const IS_WIDE: bool>(&mut self, entries: &[Entry]) {
         // Slices and a copy, which stay in registers while the cells are written.
         let (geometry, counters, narrow, wide) = (
             self.geometry,
@@ -52,8 +64,8 @@ impl HashedRows {
             for cell in geometry.cells_of(entry.key()) {
                 xor_into(&mut narrow[cell], &halves[0]);
                 counters::increment(counters, cell);
-                if let Some(sum) = wide.get_mut(cell) {
-                    xor_into(sum, &halves[1]);
+                if IS_WIDE {
+                    xor_into(&mut wide[cell], &halves[1]);
                 }
             }
         }

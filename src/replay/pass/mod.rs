@@ -26,7 +26,7 @@ use crate::engine::{Direction, Point};
 
 /// The unpaired windows of one point.
 const QUEUE_BYTES: usize = 6 << 20;
-const BATCHES_IN_FLIGHT: usize = 2;
+const BATCHES_IN_FLIGHT: usize = 3;
 /// With this much residue and not one pair, the plan is wrong and is not worth the disk.
 const HOPELESS: u64 = 1 << 19;
 

@@ -6,6 +6,7 @@ use crossbeam_channel::Sender;
 use foldhash::HashMap;
 
 use crate::capture::Input;
+use crate::cpu::tuned;
 use crate::engine::{Direction, Ending, Layout, Meter, Point, Purpose, Window};
 use crate::packet::{self, Flow, Sighting, Sink};
 use crate::replay::Options;
@@ -102,7 +103,10 @@ pub(super) fn scan(
     };
     let mut has_more = true;
     while has_more {
-        has_more = reading.read_batch(&mut lanes)?;
+        has_more = tuned(
+            #[inline(always)]
+            || reading.read_batch(&mut lanes),
+        )?;
         let Lanes { waiting, scan, .. } = &mut lanes;
         for lane in Direction::BOTH {
             scan.meters[lane as usize].expect(rooms[lane as usize].load(Ordering::Relaxed));
@@ -152,39 +156,36 @@ impl Scan<'_> {
         if self.point == Point::Upstream {
             self.census.timeline.receive(sightings, lane);
         }
-        for sighting in sightings {
-            self.note(sighting, lane);
-        }
-    }
-
-    #[inline(always)]
-    fn note(&mut self, sighting: &Sighting, lane: Direction) {
-        let earlier = self.census.hosts.add(&sighting.flow, lane);
-        if sighting.follows() {
-            return;
-        }
-        // Markers have small keys, and are no fair sample of delay.
-        let rank = sighting.key.rotate_left(32);
-        if self.sampler.wants(rank) {
-            self.sampler.add(rank, *sighting);
-        }
-        if self.firsts.len() < MAX_FIRSTS && (earlier < FIRSTS_EACH || self.plan.identity().nat) {
-            self.add_if_first(*sighting);
-        }
-    }
-
-    #[inline(never)]
-    fn add_if_first(&mut self, sighting: Sighting) {
-        if self.plan.identity().nat {
-            let earlier = self.flows.entry(sighting.flow).or_default();
-            if *earlier == FIRSTS_EACH {
-                return;
+        for sighting in &*sightings {
+            // Markers have small keys, and are no fair sample of delay.
+            let rank = sighting.key.rotate_left(32);
+            if self.sampler.wants(rank) && !sighting.follows() {
+                self.sampler.add(rank, *sighting);
             }
-            *earlier += 1;
         }
-        self.firsts.push(Sampled {
-            sighting,
-            copies: 0,
-        });
+        let by_flow = self.plan.identity().nat;
+        let firsts = match self.firsts.len() {
+            MAX_FIRSTS.. => 0,
+            _ if by_flow => u32::MAX,
+            _ => FIRSTS_EACH,
+        };
+        self.census
+            .hosts
+            .add_all(sightings, lane, firsts, &mut |&sighting| {
+                if sighting.follows() || self.firsts.len() >= MAX_FIRSTS {
+                    return;
+                }
+                if by_flow {
+                    let earlier = self.flows.entry(sighting.flow).or_default();
+                    if *earlier == FIRSTS_EACH {
+                        return;
+                    }
+                    *earlier += 1;
+                }
+                self.firsts.push(Sampled {
+                    sighting,
+                    copies: 0,
+                });
+            });
     }
 }

@@ -36,6 +36,8 @@ pub(in crate::replay) struct Alignment {
     knots: [Vec<Knot>; 2],
     /// By direction: how much slower than the fastest a packet may well be.
     margins: [Nanos; 2],
+    /// No knot's floor is further from zero.
+    widest_floor: Nanos,
     max_delay: Nanos,
 }
 
@@ -56,16 +58,34 @@ impl Alignment {
                 .filter(|twin| twin.up.lane() == direction && (guesses_help || !is_guess(twin)));
             let own = most_certain(own);
             alignment.knots[direction as usize] = knots(&in_order(&own), direction, max_delay);
-            let slower = own
-                .iter()
-                .map(|twin| alignment.lateness(&twin.up, &twin.down));
-            let slowest = slower
-                .filter(|&by| by <= max_delay)
-                .max()
-                .unwrap_or(max_delay);
+            let slowest = alignment.slowest(&own, direction).unwrap_or(max_delay);
             alignment.margins[direction as usize] = (2 * slowest).min(max_delay);
         }
+        let floors = alignment
+            .knots
+            .iter()
+            .flatten()
+            .map(|knot| knot.floor.saturating_abs());
+        alignment.widest_floor = floors.max().unwrap_or(0);
         alignment
+    }
+
+    /// The greatest lateness of those of a direction's twins that are timely.
+    fn slowest(&self, twins: &[&Twin], direction: Direction) -> Option<Nanos> {
+        let mut knots = self.knots(direction).iter().peekable();
+        let mut slowest = None;
+        for twin in twins {
+            // A knot is no later than its own floor says, which spares most searches.
+            let own = knots.next_if(|knot| knot.frames == [twin.up.frame, twin.down.frame]);
+            let at_most = own.map_or(Nanos::MAX, |knot| {
+                twin.diff().saturating_sub(knot.floor).saturating_abs()
+            });
+            if Some(at_most) > slowest {
+                let lateness = self.lateness(&twin.up, &twin.down);
+                slowest = slowest.max((lateness <= self.max_delay).then_some(lateness));
+            }
+        }
+        slowest
     }
 
     pub fn knots(&self, direction: Direction) -> &[Knot] {
@@ -131,6 +151,10 @@ impl Alignment {
         direction: Direction,
         (start, end): (Time, Time),
     ) -> bool {
+        let reach = self.widest_floor.saturating_add(self.max_delay);
+        if (start + reach..=end - reach).contains(&sighting.time) {
+            return false;
+        }
         let (floor, segment) = self
             .nearest(sighting)
             .map_or((0, 0), |knot| (knot.floor, knot.segment));

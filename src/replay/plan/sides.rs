@@ -31,18 +31,22 @@ impl Sides {
                 (flow.dst.bits(), -direction.sign()),
             ]
         };
-        let mut votes: Vec<_> = packets.flat_map(votes).collect();
+        let votes: Vec<_> = packets.flat_map(votes).collect();
         if let Some(&(_, only)) = votes.first()
             && votes.iter().step_by(2).all(|vote| vote.1 == only)
             && is_two_way(&votes)
         {
             return Sides::all(Direction::of_sign(only));
         }
-        votes.sort_unstable();
+        let mut sums = foldhash::HashMap::<u128, i64>::default();
+        votes
+            .iter()
+            .for_each(|&(address, vote)| *sums.entry(address).or_default() += vote);
+        let mut sums = Vec::from_iter(sums);
+        sums.sort_unstable();
         let mut runs: Vec<Run> = Vec::new();
-        for same in votes.chunk_by(|a, b| a.0 == b.0) {
-            let address = same[0].0;
-            let direction = Direction::of_sign(same.iter().map(|vote| vote.1).sum());
+        for (address, sum) in sums {
+            let direction = Direction::of_sign(sum);
             match runs.last_mut() {
                 Some(run) if run.direction == direction => run.last = address,
                 _ => runs.push(Run {
@@ -92,12 +96,16 @@ fn is_two_way(votes: &[(u128, i64)]) -> bool {
 /// The direction of the run that holds `address`, or the index of the run after it.
 #[inline(always)]
 fn locate(runs: &[Run], address: Address) -> Result<Direction, usize> {
-    let is_before = |run: &Run| run.last < address.bits();
-    // The steps of a binary search wait for each other.
-    let index = match runs {
-        [first, second] => usize::from(is_before(first)) + usize::from(is_before(second)),
-        _ => runs.partition_point(is_before),
-    };
+    // Most paths have one run on each side, and the steps of a binary search wait for each other.
+    if let [first, second] = runs {
+        let holds = |run: &Run| address.bits().wrapping_sub(run.first) <= run.last - run.first;
+        if holds(first) {
+            return Ok(first.direction);
+        } else if holds(second) {
+            return Ok(second.direction);
+        }
+    }
+    let index = runs.partition_point(|run| run.last < address.bits());
     let run = runs.get(index).filter(|run| run.first <= address.bits());
     run.map(|run| run.direction).ok_or(index)
 }
