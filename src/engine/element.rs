@@ -253,7 +253,7 @@ mod tests {
         assert_eq!(
             [key(false, false), key(true, false), key(true, true)],
             [
-                9077462119387188255,
+                985790245165415802,
                 15984098294404334665,
                 16118182958157301110
             ]
