@@ -20,7 +20,7 @@ pub use findings::*;
 use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, bail};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use self::notices::{Case, lack_of_ip};
 use self::pass::Pass;
@@ -98,9 +98,15 @@ pub fn compare(
             plan.evidence = revised.evidence;
             let translations = translations(&join.twins);
             drop(join);
-            return conclude(inputs, pass, &plan, options, translations);
+            let (findings, suspects) =
+                conclude(inputs.clone(), pass, &plan, options, translations)?;
+            if suspects.is_empty() || !plan.suspects.is_empty() {
+                return Ok(findings);
+            }
+            plan.suspects = suspects;
+        } else {
+            plan = revised;
         }
-        plan = revised;
     }
 }
 
@@ -163,6 +169,7 @@ fn translations(twins: &[Twin]) -> HashMap<(Direction, Flow), Flow> {
     changed.map(forms).collect()
 }
 
+/// Also returns the keys that a further pass should match one by one.
 fn conclude(
     inputs: [Input; 2],
     Pass {
@@ -175,7 +182,7 @@ fn conclude(
     plan: &Plan,
     options: &Options,
     translations: HashMap<(Direction, Flow), Flow>,
-) -> anyhow::Result<Findings> {
+) -> anyhow::Result<(Findings, HashSet<u64>)> {
     if let [Some(up), Some(down)] = [0, 1].map(|point| lack_of_ip(&inputs[point], &accounts[point]))
     {
         bail!(
@@ -223,7 +230,7 @@ fn conclude(
         translation,
     };
     let (detected, warnings) = (case.detected(), case.warnings());
-    Ok(Findings {
+    let findings = Findings {
         captures: [0, 1].map(|point| CaptureSummary {
             name: inputs[point].name().to_owned(),
             frames: accounts[point].observations.frames,
@@ -241,5 +248,6 @@ fn conclude(
         lists: settled.lists,
         translations,
         inputs,
-    })
+    };
+    Ok((findings, settled.suspects))
 }

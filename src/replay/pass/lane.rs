@@ -18,6 +18,7 @@ use crate::replay::plan::Plan;
 use crate::time::{Nanos, Time};
 
 const LEAST_ROOM: usize = 200;
+const MAX_GIVEN_UP: usize = 1 << 15;
 
 /// One direction's unpaired windows. Arrays of two are by point.
 pub(super) struct Lane<'a> {
@@ -32,9 +33,9 @@ pub(super) struct Lane<'a> {
     pub has_paired: bool,
     /// Windows that came since the last search for a new `diff`.
     arrivals: usize,
-    open: OpenKeys,
-    /// The latest window that joined the residue whole.
-    given_up: [Option<Window>; 2],
+    open: OpenKeys<'a>,
+    /// The latest keys of windows that joined the residue whole, since the last pair.
+    given_up: [VecDeque<u64>; 2],
 }
 
 impl<'a> Lane<'a> {
@@ -53,8 +54,8 @@ impl<'a> Lane<'a> {
             diff: plan.alignment.first_diff(direction),
             has_paired: false,
             arrivals: 0,
-            open: OpenKeys::default(),
-            given_up: [None, None],
+            open: OpenKeys::new(&plan.suspects),
+            given_up: Default::default(),
         }
     }
 
@@ -157,10 +158,9 @@ impl<'a> Lane<'a> {
         for sighting in window.sightings() {
             residue.push(sighting, self.upstream_time(point, sighting.time))?;
         }
-        self.given_up[point] = Some(Window {
-            sketch: None,
-            ..window
-        });
+        let keys = &mut self.given_up[point];
+        keys.extend(window.sightings().map(|it| it.key));
+        keys.drain(..keys.len().saturating_sub(MAX_GIVEN_UP));
         Ok(())
     }
 
@@ -230,14 +230,8 @@ impl<'a> Lane<'a> {
         let lately = self.room.load(Ordering::Relaxed) / 16 * 15;
         self.room
             .store(lately.max(3 * listed.len() + LEAST_ROOM), Ordering::Relaxed);
-        let given_up = std::mem::take(&mut self.given_up);
-        self.open.carry(
-            given_up
-                .iter()
-                .flatten()
-                .flat_map(Window::sightings)
-                .map(|it| it.key),
-        );
+        self.open
+            .carry(std::mem::take(&mut self.given_up).into_iter().flatten());
         let now = up.first().map_or(Time::MIN, |window| window.summary.start);
         if !self.open.begin_group(&listed, now, self.options.max_delay) {
             return Ok(());

@@ -28,6 +28,8 @@ pub(super) struct Plan {
     pub alignment: Alignment,
     /// Whether some packets are known to be late, so that windows pair only if they are on time.
     pub expects_lateness: bool,
+    /// Keys that may have cancelled against the wrong copies, and are to be matched one by one.
+    pub suspects: foldhash::HashSet<u64>,
 }
 
 impl Plan {
@@ -51,6 +53,7 @@ impl Plan {
             sides: [Sides::Given(nets.clone()), Sides::Given(nets)],
             alignment: Alignment::new(&[], true, options.max_delay),
             expects_lateness: false,
+            suspects: Default::default(),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use crate::engine::{Direction, Point};
 use crate::packet::Sighting;
@@ -13,13 +13,26 @@ use crate::time::Time;
 
 /// Identical packets that are matched at once. Of more, the newest wait for the next round.
 const MAX_GROUP: usize = 1 << 15;
+/// What a hash set of 2^18 slots holds.
+const MAX_SUSPECTS: usize = 229_000;
 
-/// Gives `left` every sighting that has no timely equal at the other point.
+/// Gives `left` every sighting that has no timely equal at the other point. Returns the keys of
+/// which both points have such sightings.
 pub(super) fn net(
     strays: &Sorted<Stray>,
     alignment: &Alignment,
     left: &mut impl FnMut(Sighting) -> io::Result<()>,
-) -> io::Result<()> {
+) -> io::Result<HashSet<u64>> {
+    let (mut suspects, mut previous) = (HashSet::default(), None);
+    let left = &mut |sighting: Sighting| {
+        let place = (sighting.key, sighting.point());
+        if previous.replace(place) == Some((place.0, place.1.other()))
+            && suspects.len() < MAX_SUSPECTS
+        {
+            suspects.insert(sighting.key);
+        }
+        left(sighting)
+    };
     let mut group: Vec<Sighting> = Vec::new();
     for stray in strays.iter() {
         let sighting = stray?.sighting;
@@ -36,7 +49,8 @@ pub(super) fn net(
         group.push(sighting);
     }
     net_group(&mut group, alignment, false);
-    group.into_iter().try_for_each(left)
+    group.into_iter().try_for_each(left)?;
+    Ok(suspects)
 }
 
 /// Removes the pairs from a group of one key. `goes_on` says that more of it will come.

@@ -16,16 +16,16 @@ impl Record for Range {
     }
 }
 
-/// Gives `left` each such packet, with its length on the wire.
+/// Gives `left` each such packet, with its length on the wire. Returns keys left at both points.
 pub(super) fn find(
     strays: Sorted<Stray>,
     plan: &Plan,
     has_fragments: bool,
     left: &mut impl FnMut(Sighting) -> io::Result<()>,
-) -> io::Result<()> {
+) -> io::Result<foldhash::HashSet<u64>> {
     let identity = plan.identity();
     let mut ranges = Sorter::default();
-    equals::net(&strays, &plan.alignment, &mut |sighting| {
+    let suspects = equals::net(&strays, &plan.alignment, &mut |sighting| {
         if has_fragments || identity.is_range(&sighting) {
             Range::of(identity, sighting).try_for_each(|range| ranges.push(range))
         } else {
@@ -52,5 +52,5 @@ pub(super) fn find(
         }
         packets.drain(..).try_for_each(&mut *left)?;
     }
-    Ok(())
+    Ok(suspects)
 }

@@ -37,6 +37,8 @@ pub(super) struct Settled {
     pub is_rewritten: bool,
     /// Whether there were too many hosts to follow one by one.
     pub has_coarse_hosts: bool,
+    /// Keys that were left at both points.
+    pub suspects: foldhash::HashSet<u64>,
 }
 
 /// `tcp_share` is the part of the received packets that is TCP.
@@ -55,7 +57,7 @@ pub(super) fn settle(
     // By point and lane.
     let mut missed = [[0u64; 2]; 2];
     let mut kept = Sorter::default();
-    leftovers::find(
+    let suspects = leftovers::find(
         strays,
         plan,
         any(|it| it.observations.fragments > 0),
@@ -123,6 +125,7 @@ pub(super) fn settle(
         timeline: timeline.finish(received),
         unconfirmed,
         lists,
+        suspects,
         is_rewritten: judge.is_rewritten.contains(&true),
         has_coarse_hosts: judge.hosts.iter().any(|hosts| hosts.is_coarse()),
     })
