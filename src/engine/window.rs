@@ -121,6 +121,8 @@ pub struct Summary {
     pub packets: [u64; 2],
     /// The wire packets of all windows before it.
     pub packets_before: u64,
+    /// Its entries that repeat an earlier one of the window.
+    pub copies: u64,
     /// What is unusual in it.
     pub oddities: Oddities,
     /// When the capture may have missed packets.
@@ -140,6 +142,7 @@ impl Summary {
             totals: Totals::default(),
             packets: [0; 2],
             packets_before: 0,
+            copies: 0,
             oddities: Oddities::default(),
             blindness: None,
         }

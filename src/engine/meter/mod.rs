@@ -240,6 +240,7 @@ impl Meter {
             if let copy @ 1.. = copies.count(key) {
                 *entry = element::numbered(self.layout.identity.seed, entry, copy);
                 self.summary.oddities.repeats = true;
+                self.summary.copies += 1;
             }
             if finest.holds(key) {
                 self.sampled.push((key, *entry));

@@ -264,6 +264,7 @@ impl Feed {
         };
         summary.totals.entries = summary.totals.entries.min(MAX_COUNT);
         summary.totals.bytes = summary.totals.bytes.min(MAX_COUNT);
+        summary.copies = summary.copies.min(MAX_COUNT);
         summary.packets = summary.packets.map(|packets| packets.min(MAX_COUNT));
         queue.heard_until = summary.end;
         queue.windows.push_back(Held {

@@ -32,6 +32,8 @@ pub(super) struct Side {
     pub totals: Totals,
     /// Wire packets by direction.
     pub packets: [u64; 2],
+    /// Entries that repeat an earlier one.
+    pub copies: u64,
 }
 
 /// A subtracted pair. Arrays of two hold the lane's first point, then its second.
@@ -221,6 +223,7 @@ fn side(windows: &[Held]) -> Side {
         .filter(|held| held.summary.packet_count() > 0)
     {
         side.totals = side.totals.plus(summary.totals);
+        side.copies += summary.copies;
         side.packets = [0, 1].map(|direction| side.packets[direction] + summary.packets[direction]);
         if let Some(session) = *session {
             let span = side.span.get_or_insert(Span {

@@ -355,12 +355,13 @@ fn margins(group: &Group, around: &Surroundings, ledger: &Ledger) -> [u64; 2] {
         (2 * group.crossed + UNSEEN) * level.scale()
     });
     [1, 0].map(|opposite| {
-        by_sample.min(
-            ledger
-                .groups
-                .iter()
-                .map(|later| later.sides[opposite].totals.entries)
-                .sum(),
-        )
+        let later = || ledger.groups.iter().map(|later| later.sides[opposite]);
+        // A sample holds all copies of a packet or none, so it says nothing of them.
+        let copies = later()
+            .filter(|_| repeats::may_split(group, ledger))
+            .map(|side| side.copies);
+        by_sample
+            .saturating_add(copies.sum())
+            .min(later().map(|side| side.totals.entries).sum())
     })
 }
