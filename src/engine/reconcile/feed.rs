@@ -57,6 +57,8 @@ pub(super) struct Feed {
     /// How long the point keeps windows, once it has said.
     pub keep: Option<Nanos>,
     blind_times: VecDeque<Blindness>,
+    /// When its clock jumped. Its own packets of that time prove nothing either.
+    pub untimed: Option<Blindness>,
     /// The counts as last heard, and their sum over all runs.
     heard_status: Option<CaptureStatus>,
     pub status: CaptureStatus,
@@ -77,6 +79,7 @@ impl Feed {
             session: None,
             offset: None,
             keep: None,
+            untimed: None,
             blind_times: VecDeque::from([Blindness {
                 why: Doubt::OutsideCommonTime,
                 from: Time::MIN,
@@ -158,11 +161,13 @@ impl Feed {
             let from = self.queues[0]
                 .heard_until
                 .min(self.queues[self.lanes.len() - 1].heard_until);
-            self.mark_blind(Blindness {
+            let blind = Blindness {
                 why: Doubt::ProbeGap,
-                from,
+                from: self.untimed.map_or(from, |it| it.from),
                 until: answered,
-            });
+            };
+            self.untimed = Some(blind);
+            self.mark_blind(blind);
         }
         for summary in news
             .summaries

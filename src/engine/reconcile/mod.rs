@@ -94,6 +94,9 @@ impl Reconciler {
     fn run(&mut self, now: Time, mut sources: [&mut dyn Source; 2], is_last: bool) -> Vec<Event> {
         for (point, source) in Point::BOTH.into_iter().zip(&mut sources) {
             self.poll(now, point, *source, is_last);
+            if let Some(blind) = self.feeds[point as usize].untimed.take() {
+                self.feeds[point.other() as usize].mark_blind(blind);
+            }
         }
         // Lanes take turns, so that what waits in one can be held against the other's.
         let mut is_moving = true;

@@ -351,9 +351,14 @@ impl<'a> Settlement<'a> {
 fn margins(group: &Group, around: &Surroundings, ledger: &Ledger) -> [u64; 2] {
     // So many packets can cross a cut with none of them in the sample, once in ten million.
     const UNSEEN: u64 = 16;
-    let by_sample = around.level.map_or(u64::MAX, |level| {
-        (2 * group.crossed + UNSEEN) * level.scale()
-    });
+    // Packets of earlier groups may be in flight too; the later group that takes them has counted them.
+    let crossed = ledger
+        .groups
+        .iter()
+        .fold(group.crossed, |most, later| most.max(later.crossed));
+    let by_sample = around
+        .level
+        .map_or(u64::MAX, |level| (2 * crossed + UNSEEN) * level.scale());
     [1, 0].map(|opposite| {
         let later = || ledger.groups.iter().map(|later| later.sides[opposite]);
         // A sample holds all copies of a packet or none, so it says nothing of them.
