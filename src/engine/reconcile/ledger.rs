@@ -44,6 +44,13 @@ impl Ledger {
     pub fn add(&mut self, group: Group, listed: Vec<Stray>) {
         let follows_marker = self.groups.back().is_some_and(|before| before.is_aligned);
         let (stamp, end) = (group.stamp, group.end);
+        // The first group in which a packet that this one sent can have arrived.
+        let sent = group.seen[0].map_or(group.start, |(from, _)| from);
+        let reached = self
+            .groups
+            .iter()
+            .find(|it| it.end >= sent)
+            .map_or(stamp, |it| it.stamp);
         self.groups.push_back(group);
         if listed.is_empty() {
             return;
@@ -56,16 +63,20 @@ impl Ledger {
         {
             return;
         }
-        // Oldest first, so that of identical packets the one that is about to expire is netted.
+        // Oldest first, so that of identical packets the one that is about to expire is netted; but
+        // one that arrived before this was sent comes last, since it may date from a blind time.
         let mut waiting = HashMap::<(u64, usize), VecDeque<usize>>::default();
         let mut is_netted = vec![false; self.strays.len()];
         let mut crossings = HashMap::<Time, u64>::default();
         for (index, stray) in self.strays.iter().enumerate() {
             let key = stray.sighting.key;
-            let Some(opposite) = waiting
-                .get_mut(&(key, 1 - stray.side))
-                .and_then(VecDeque::pop_front)
-            else {
+            let choose = |equals: &mut VecDeque<usize>| {
+                let early = equals.partition_point(|&it| {
+                    stray.side == 0 && self.strays[it].sighting.time < reached
+                });
+                equals.remove(early).or_else(|| equals.pop_front())
+            };
+            let Some(opposite) = waiting.get_mut(&(key, 1 - stray.side)).and_then(choose) else {
                 waiting
                     .entry((key, stray.side))
                     .or_default()

@@ -81,9 +81,18 @@ fn common_marker([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Opti
         let sent = arrived - path.delay;
         let is_mutual =
             first.heard_until >= sent && nearest_marker(first, key, sent, path.reach)?.0 == index;
-        ((arrived - expected).abs() <= UNMISTAKABLE || is_mutual).then_some(Cut {
+        let is_unmistakable = (arrived - expected).abs() <= UNMISTAKABLE;
+        let comes_again = |queue: &Queue| {
+            let markers = queue
+                .windows
+                .iter()
+                .take_while(|other| other.summary.end <= arrived + path.reach)
+                .filter_map(|other| other.summary.marker());
+            markers.filter(|marker| marker.key == key).count() > 1
+        };
+        (is_unmistakable || is_mutual).then(|| Cut {
             counts: [index + 1, partner + 1],
-            is_aligned: true,
+            is_aligned: is_unmistakable || !(comes_again(first) || comes_again(second)),
         })
     })
 }
