@@ -18,7 +18,8 @@ pub const GIVEN: [&str; 5] = [
 
 #[test]
 fn any_path_agrees_with_an_exact_join() {
-    for seed in seeds(60) {
+    // In the last few, identical packets cancel against the wrong copies in the first pass.
+    for seed in seeds(60).chain([327, 505, 922]) {
         let (traffic, path) = random_case(seed);
         let trace = path.trace(traffic);
         if trace.points.iter().any(Vec::is_empty) {

@@ -75,7 +75,8 @@ fn each_gap_is_unconfirmed_with_its_reason_and_the_rest_is_exact() {
 
 #[test]
 fn no_mix_of_faults_gives_false_loss_or_a_double_count() {
-    for seed in seeds(200) {
+    // The last few have a clock that jumps unheard, or identical packets around a blind time.
+    for seed in seeds(200).chain([823, 1282, 1365, 3976]) {
         let (traffic, path) = random_case(seed);
         let traffic = Traffic {
             per_second: traffic.per_second.min(500),

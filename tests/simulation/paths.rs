@@ -10,7 +10,8 @@ use crate::world::World;
 
 #[test]
 fn random_paths_agree_with_an_exact_join() {
-    for seed in seeds(150) {
+    // In the last, a marker pairs with the wrong copy of itself.
+    for seed in seeds(150).chain([557]) {
         let (traffic, path) = random_case(seed);
         let trace = path.trace(traffic);
         let mut world = if seed % 2 == 0 {
@@ -38,7 +39,8 @@ fn random_paths_agree_with_an_exact_join() {
 
 #[test]
 fn more_loss_than_the_table_holds_keeps_the_totals_exact() {
-    for seed in seeds(60) {
+    // The last two end with more packets in flight than the group's own sample shows.
+    for seed in seeds(60).chain([716, 1172]) {
         let (traffic, path) = random_case(seed);
         let path = Path {
             duplicates: 0.0,

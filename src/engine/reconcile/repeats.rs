@@ -46,11 +46,15 @@ impl Repeats {
         // For when there is no journal to ask.
         let is_near =
             group.oddities.repeats && why != Doubt::Overflow && group.start - end <= SHORT_CHAIN;
-        for (opposite, source) in sources.into_iter().enumerate() {
-            let mut own = facing(&mut ledger.strays, group, opposite);
+        for (side, source) in sources.into_iter().enumerate() {
+            // An equal at either point will do: it took this packet's opposite, or its place.
+            let strays = ledger.strays.iter_mut();
+            let mut own: Vec<_> = strays
+                .filter(|it| it.sighting.time == group.stamp)
+                .collect();
             let before = counts(
                 source,
-                self.recent.iter().filter_map(|(_, spans)| spans[opposite]),
+                self.recent.iter().filter_map(|(_, spans)| spans[side]),
                 &own,
             );
             for stray in &mut own {
