@@ -203,7 +203,7 @@ fn measure(segments: u64, per_second: i64, loss: f64) {
     let [bytes, lately_lost, busy] = [0, 1, 2].map(|i| (after[i] - before[i]) / SECONDS as f64);
     let total = |name: &str| metric(&last, &format!("tapdiff_{name}_packets_total"), &[]);
     println!(
-        "{segments:>8}{per_second:>10}{:>7}%{:>10.0}{:>10.0}{:>12}{:>7.1}%{:>11}{:>9}{:>9}{:>9}{:>13}",
+        "{segments:>8}{per_second:>10}{:>7}%{:>10.0}{:>10.0}{:>12}{:>7.1}%{:>11}{:>9}{:>9}{:>9}{:>13}{:>12}",
         100.0 * loss,
         lately_lost / segments as f64,
         bytes / (2 * segments) as f64,
@@ -214,13 +214,14 @@ fn measure(segments: u64, per_second: i64, loss: f64) {
         lost.load(Relaxed),
         total("lost"),
         total("unattributed"),
+        total("unconfirmed"),
     );
 }
 
 fn main() {
     println!("Rates are a second's, for one segment or probe, without TCP and IP headers.");
     println!(
-        "segments   packets    loss      lost   B, link  B, capture     CPU     memory   series  dropped reported unattributed"
+        "segments   packets    loss      lost   B, link  B, capture     CPU     memory   series  dropped reported unattributed unconfirmed"
     );
     if is_wanted("bandwidth") {
         for (per_second, loss) in [

@@ -45,12 +45,18 @@ impl Journal {
         self.hints.len()
     }
 
-    /// The low half of each sighting's key, and the sighting, which is not read until it is used.
-    pub fn hinted(&self) -> impl Iterator<Item = (u32, &Sighting)> {
-        self.hints
-            .chunks(CHUNK)
-            .zip(&self.chunks)
-            .flat_map(|(hints, chunk)| hints.iter().copied().zip(chunk))
+    /// Copies the sightings whose key has a wanted low half. No other is read.
+    pub fn select(&self, is_wanted: impl Fn(u32) -> bool, selected: &mut Vec<Sighting>) {
+        let mut places = [0; CHUNK];
+        for (hints, chunk) in self.hints.chunks(CHUNK).zip(&self.chunks) {
+            // With no branch on the hints, the cache misses of the copies overlap.
+            let mut count = 0;
+            for (place, &hint) in hints.iter().enumerate() {
+                places[count % CHUNK] = place;
+                count += usize::from(is_wanted(hint));
+            }
+            selected.extend(places[..count].iter().map(|&place| chunk[place]));
+        }
     }
 
     /// The memory that it takes.

@@ -64,18 +64,22 @@ impl<T: Record> Sorter<T> {
     }
 
     fn spill(&mut self) -> io::Result<()> {
-        let file = match &self.file {
+        let mut file = match &self.file {
             Some(file) => file,
             None => self.file.insert(tempfile::tempfile()?),
         };
-        let mut places: Vec<_> = self.held.iter().map(T::order).zip(0u32..).collect();
-        places.sort_unstable();
-        write_all(
-            file,
-            places
-                .iter()
-                .map(|&(_, place)| Ok(self.held[place as usize])),
-        )?;
+        if self.held.is_sorted_by_key(T::order) {
+            file.write_all(bytemuck::cast_slice(&self.held))?;
+        } else {
+            let mut places: Vec<_> = self.held.iter().map(T::order).zip(0u32..).collect();
+            places.sort_unstable();
+            write_all(
+                file,
+                places
+                    .iter()
+                    .map(|&(_, place)| Ok(self.held[place as usize])),
+            )?;
+        }
         let start = self.runs.last().map_or(0, |run| run.end);
         let end = start + self.held.len() as u64;
         self.runs.push(start..end);

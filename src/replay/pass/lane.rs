@@ -236,14 +236,15 @@ impl<'a> Lane<'a> {
         if !self.open.begin_group(&listed, now, self.options.max_delay) {
             return Ok(());
         }
+        let mut candidates = Vec::new();
         for (point, windows) in [up, down].iter().enumerate() {
             for journal in windows.iter().flat_map(|window| &window.journal) {
-                journal.hinted().try_for_each(|(hint, sighting)| {
-                    match self.open.may_hold(hint) && self.open.holds(sighting.key) {
-                        true => residue.push(sighting, self.upstream_time(point, sighting.time)),
-                        false => Ok(()),
+                journal.select(|hint| self.open.may_hold(hint), &mut candidates);
+                for sighting in candidates.drain(..) {
+                    if self.open.holds(sighting.key) {
+                        residue.push(&sighting, self.upstream_time(point, sighting.time))?;
                     }
-                })?;
+                }
             }
         }
         Ok(())

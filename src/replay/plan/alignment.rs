@@ -151,7 +151,8 @@ impl Alignment {
         direction: Direction,
         (start, end): (Time, Time),
     ) -> bool {
-        let reach = self.widest_floor.saturating_add(self.max_delay);
+        let margin = self.margins[direction as usize];
+        let reach = self.widest_floor.saturating_add(margin);
         if (start + reach..=end - reach).contains(&sighting.time) {
             return false;
         }
@@ -166,7 +167,6 @@ impl Alignment {
             Point::Upstream => sighting.time + floor,
             Point::Downstream => sighting.time - floor,
         };
-        let margin = self.margins[direction as usize];
         let (earliest, latest) = match sighting.point() == direction.first_point() {
             true => (fastest, fastest + margin),
             false => (fastest - margin, fastest),

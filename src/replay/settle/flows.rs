@@ -11,6 +11,7 @@ use crate::replay::sorter::{Record, Sorted, Sorter};
 
 /// What a hash map of 2^15 slots holds.
 const MAX_HELD: usize = 28_000;
+const MAX_WAITING: usize = 256;
 
 /// One flow's packets of one kind.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -44,18 +45,28 @@ impl Record for Share {
 
 #[derive(Default)]
 pub(super) struct FlowSums {
+    /// The latest packets. Summed in a loop of their own, their cache misses overlap.
+    waiting: Vec<(Flow, u64, u32)>,
     held: HashMap<(Flow, u64), (u64, u64)>,
     shares: Sorter<Share>,
 }
 
 impl FlowSums {
     pub fn add(&mut self, flow: Flow, kind: u64, bytes: u32) -> io::Result<()> {
-        let sum = self.held.entry((flow, kind)).or_default();
-        *sum = (sum.0 + 1, sum.1 + u64::from(bytes));
-        if self.held.len() == MAX_HELD {
-            self.put_aside()
-        } else {
-            Ok(())
+        self.waiting.push((flow, kind, bytes));
+        if self.waiting.len() == MAX_WAITING {
+            self.sum_waiting();
+        }
+        if self.held.len() >= MAX_HELD {
+            self.put_aside()?;
+        }
+        Ok(())
+    }
+
+    fn sum_waiting(&mut self) {
+        for (flow, kind, bytes) in self.waiting.drain(..) {
+            let sum = self.held.entry((flow, kind)).or_default();
+            *sum = (sum.0 + 1, sum.1 + u64::from(bytes));
         }
     }
 
@@ -74,6 +85,7 @@ impl FlowSums {
 
     /// The flows, largest first, and how many there are.
     pub fn ranked(mut self) -> io::Result<(Sorted<FlowSum>, u64)> {
+        self.sum_waiting();
         self.put_aside()?;
         drop(self.held);
         let (mut ranked, mut count) = (Sorter::default(), 0);
