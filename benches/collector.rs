@@ -71,7 +71,11 @@ fn start_probe(key: &Key) -> (Arc<Probe>, SocketAddr) {
         began: Instant::now(),
         history: Mutex::new(history),
     });
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    // Traffic on a probe's port is left out, so that must not be one of the generated flows'.
+    let mut listeners = std::iter::repeat_with(|| TcpListener::bind("127.0.0.1:0").unwrap());
+    let listener = listeners
+        .find(|it| it.local_addr().unwrap().port() > 34_000)
+        .unwrap();
     let address = listener.local_addr().unwrap();
     serve(listener, key.clone(), probe.clone());
     (probe, address)
