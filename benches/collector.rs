@@ -13,13 +13,14 @@ use std::time::{Duration, Instant};
 
 use common::support::frames::Link;
 use common::support::harness::{Daemon, http_get, metric, tapdiff};
+use common::support::meters::{captured, live_meter};
 use common::support::path::Path;
 use common::support::traffic::Traffic;
 use common::support::{MS, SECOND, START, UPSTREAM_NETS};
 use common::{is_wanted, processor_seconds};
 use tapdiff::internals::{
-    Answer, CaptureStatus, Frame, History, Key, LinkError, LinkType, LiveMeter, PointSettings,
-    Ports, Query, Served, Settings, Terms, Time, serve,
+    Answer, CaptureStatus, History, Key, LinkError, LiveMeter, Ports, Query, Served, Settings,
+    Terms, Time, serve,
 };
 
 /// Silence while the collector connects, and after the traffic until it has settled.
@@ -107,17 +108,7 @@ impl Meters<'_> {
 }
 
 fn feed(probes: [&Probe; 2], traffic: Traffic, loss: f64, lost: &AtomicU64, is_over: &AtomicBool) {
-    let point = PointSettings {
-        dedup: false,
-        mtu: 1500,
-        link_ports: Vec::new(),
-    };
-    let points = probes.map(|it| {
-        (
-            LiveMeter::new(&it.settings, &point, Time(START - QUIET)),
-            it,
-        )
-    });
+    let points = probes.map(|it| (live_meter(&it.settings, Time(START - QUIET)), it));
     let mut meters = Meters {
         points,
         now: START - QUIET,
@@ -125,19 +116,9 @@ fn feed(probes: [&Probe; 2], traffic: Traffic, loss: f64, lost: &AtomicU64, is_o
     let see = |point: usize, packet| {
         let frame = Link::Ethernet.frame(&packet);
         meters.wait_until(frame.time);
-        let (time, data, wire_len) = (
-            Time(frame.time),
-            &frame.bytes[..],
-            (frame.bytes.len() + frame.missing) as u32,
-        );
-        meters.points[point].0.frame(&Frame {
-            number: 0,
-            time,
-            link: LinkType::ETHERNET,
-            interface: 0,
-            wire_len,
-            data,
-        });
+        meters.points[point]
+            .0
+            .frame(&captured(&frame, Time(frame.time)));
     };
     let path = Path {
         seed: !traffic.seed,

@@ -6,11 +6,12 @@ pub mod common;
 use std::hint::black_box;
 use std::time::Instant;
 
-use common::support::frames::Link;
+use common::support::frames::{Frame, Link};
+use common::support::meters::{captured, live_meter};
 use common::support::traffic::Traffic;
 use common::support::{START, UPSTREAM_NETS};
 use common::{base_traffic, mixed};
-use tapdiff::internals::{Frame, LinkType, LiveMeter, PointSettings, Settings, Time};
+use tapdiff::internals::{Settings, Time};
 
 /// As many as a capture buffer holds. Each round changes them, so that none repeats.
 const FRAMES: usize = 1 << 12;
@@ -27,39 +28,28 @@ fn rates(traffic: Traffic) -> [f64; 2] {
     }
     .generate()
     .skip(50_000);
-    let mut frames: Vec<Vec<u8>> = packets
-        .map(|packet| Link::Ethernet.frame(&packet).bytes)
+    let mut frames: Vec<Frame> = packets
+        .map(|packet| Link::Ethernet.frame(&packet))
         .collect();
     let settings = Settings {
         upstream_nets: UPSTREAM_NETS.map(|it| it.parse().unwrap()).into(),
         ..Settings::default()
     };
-    let point = PointSettings {
-        dedup: false,
-        mtu: 1500,
-        link_ports: Vec::new(),
-    };
+
     let (mut time, mut round) = (Time(START), 0u16);
-    let mut meter = LiveMeter::new(&settings, &point, time);
+    let mut meter = live_meter(&settings, time);
     let mut run = || {
         let started = Instant::now();
         for _ in 0..ROUNDS {
             round += 1;
-            for data in &mut frames {
+            for Frame { bytes: data, .. } in &mut frames {
                 // In IPv4 this is the ID, and in IPv6 part of an address.
                 let at = if data[12] == 0x08 { 18 } else { 50 };
                 data[at..at + 2].copy_from_slice(&round.to_be_bytes());
             }
-            for data in &frames {
+            for frame in &frames {
                 time = time + SPACING_NS;
-                meter.frame(&Frame {
-                    number: 0,
-                    time,
-                    link: LinkType::ETHERNET,
-                    interface: 0,
-                    wire_len: data.len() as u32,
-                    data,
-                });
+                meter.frame(&captured(frame, time));
             }
             black_box(meter.take_windows());
         }

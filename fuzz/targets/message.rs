@@ -3,12 +3,13 @@
 use std::sync::LazyLock;
 
 use tapdiff::internals::{
-    Answer, Contents, Direction, Frame, History, Level, LinkType, LiveMeter, PointSettings, Ports,
-    Query, Settings, Terms, Time, WindowSpan, handle_any,
+    Answer, Contents, Direction, History, Level, Ports, Query, Settings, Terms, Time, WindowSpan,
+    handle_any,
 };
 
 use super::{Target, packets};
 use crate::support::frames::Link;
+use crate::support::meters::{captured, live_meter};
 use crate::support::{SECOND, START};
 
 pub const TARGET: Target = Target {
@@ -22,22 +23,10 @@ static HISTORY: LazyLock<History> = LazyLock::new(|| {
         capacity: 16,
         ..Settings::default()
     };
-    let point = PointSettings {
-        dedup: false,
-        mtu: 1500,
-        link_ports: Vec::new(),
-    };
-    let mut meter = LiveMeter::new(&settings, &point, Time(0));
+
+    let mut meter = live_meter(&settings, Time(0));
     for frame in Link::Ethernet.frames(&packets(40)) {
-        let (time, data) = (Time(frame.time - START), &frame.bytes[..]);
-        meter.frame(&Frame {
-            number: 0,
-            time,
-            link: LinkType::ETHERNET,
-            interface: 0,
-            wire_len: data.len() as u32,
-            data,
-        });
+        meter.frame(&captured(&frame, Time(frame.time - START)));
     }
     let mut history = History::new(&settings, 1, 60 * SECOND, 1 << 20);
     meter

@@ -81,8 +81,6 @@ pub struct Blindness {
 /// Packets that need more than their table entries to be compared.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Oddities {
-    /// Some packets are identical.
-    pub repeats: bool,
     /// Some are fragments.
     pub fragments: bool,
     /// Some were longer than the MTU.
@@ -93,7 +91,6 @@ impl Oddities {
     /// What either has.
     pub fn or(self, other: Oddities) -> Oddities {
         Oddities {
-            repeats: self.repeats || other.repeats,
             fragments: self.fragments || other.fragments,
             offloaded: self.offloaded || other.offloaded,
         }

@@ -143,6 +143,13 @@ impl Flow {
             .then_some(((self.service >> 16) as u16, self.service as u16))
     }
 
+    /// Whether it is TCP to or from one of `ports`.
+    #[inline(always)]
+    pub fn is_tcp_on(&self, ports: &[u16]) -> bool {
+        let is_listed = |(src, dst)| ports.contains(&src) || ports.contains(&dst);
+        !ports.is_empty() && self.protocol() == protocol::TCP && self.ports().is_some_and(is_listed)
+    }
+
     /// Protocol and ports packed into 41 bits.
     pub fn service(&self) -> u64 {
         self.service

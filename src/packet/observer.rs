@@ -4,9 +4,7 @@ use super::fragments::{Contents, Gatherer};
 use super::identity::{announced_mss, sight};
 use super::mirror::MirrorFilter;
 use super::segments::Splitter;
-use super::{
-    Decoder, Flow, Frame, Identity, Packet, Sighting, Sink, Skip, SkipCounts, common, protocol,
-};
+use super::{Decoder, Flow, Frame, Identity, Packet, Sighting, Sink, Skip, SkipCounts, common};
 use crate::time::{MILLISECOND, Time};
 
 /// How long fragments wait for the rest of their datagram.
@@ -215,12 +213,7 @@ impl Observer {
 
     #[inline(always)]
     fn is_link_traffic(&self, flow: &Flow) -> bool {
-        let ports = &self.rules.link_ports;
-        !ports.is_empty()
-            && flow.protocol() == protocol::TCP
-            && flow
-                .ports()
-                .is_some_and(|(src, dst)| ports.contains(&src) || ports.contains(&dst))
+        flow.is_tcp_on(&self.rules.link_ports)
     }
 
     #[inline]

@@ -102,7 +102,7 @@ impl<'a> Reading<'a> {
             ends: self.first.map(|first| (first, self.last)),
             span: self
                 .first
-                .map(|_| (self.span.0.min(self.last), self.span.1.max(self.last))),
+                .map(|_| (self.span.0, self.span.1.max(self.last))),
             warnings: self.reader.warnings,
             reported_drops: self.reader.reported_drops,
         }

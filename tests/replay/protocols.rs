@@ -2,6 +2,7 @@
 
 use crate::support::files::Format;
 use crate::support::frames::Link;
+use crate::support::oracle::Outcome;
 use crate::support::packet::Packet;
 use crate::support::path::Path;
 use crate::support::report::Pair;
@@ -31,7 +32,7 @@ fn worst_flow(v6: f64, change: impl Fn(&Packet, &mut Vec<u8>)) -> serde_json::Va
         format.pcap(&frames)
     };
     let report = Pair::new(trace.points.each_ref().map(file)).replay(&[]);
-    let lost = [0, 1].map(|way| trace.lost.iter().filter(|it| it.direction == way).count() as u64);
+    let lost = Outcome::losing(&trace.lost).lost;
     assert_eq!(
         [report.counts("lost"), report.counts("unexpected")],
         [lost, [0, 0]]

@@ -3,11 +3,12 @@
 use std::ops::Range;
 
 use tapdiff::internals::{
-    Answer, CaptureStatus, Clocks, Direction, Doubt, Event, Frame, History, LinkType, LiveMeter,
-    PointSettings, Query, Reconciler, Reply, Settings, Source, Tally, Time,
+    Answer, CaptureStatus, Clocks, Direction, Doubt, Event, History, LiveMeter, Query, Reconciler,
+    Reply, Settings, Source, Tally, Time,
 };
 
 use crate::support::frames::Link;
+use crate::support::meters::{captured, live_meter};
 use crate::support::oracle::Outcome;
 use crate::support::packet::Packet;
 use crate::support::path::Trace;
@@ -114,13 +115,8 @@ impl Point<'_> {
         }
         let (settings, known) = (&self.world.settings, self.clock(now - DELIVERY));
         let Some((mut meter, mut history)) = self.running.take() else {
-            let point = PointSettings {
-                dedup: false,
-                mtu: 1500,
-                link_ports: Vec::new(),
-            };
             let history = History::new(settings, now as u64, self.world.history, HISTORY_BYTES);
-            self.running = Some((LiveMeter::new(settings, &point, known), history));
+            self.running = Some((live_meter(settings, known), history));
             return;
         };
         for packet in delivered {
@@ -129,16 +125,7 @@ impl Point<'_> {
                 meter.blind(Doubt::CaptureDrops, known - TICK - MS, known);
                 continue;
             }
-            let frame = Link::Ethernet.frame(packet);
-            let wire_len = (frame.bytes.len() + frame.missing) as u32;
-            meter.frame(&Frame {
-                number: 0,
-                time,
-                link: LinkType::ETHERNET,
-                interface: 0,
-                wire_len,
-                data: &frame.bytes,
-            });
+            meter.frame(&captured(&Link::Ethernet.frame(packet), time));
         }
         meter.advance(known);
         meter

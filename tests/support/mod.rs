@@ -1,10 +1,11 @@
-//! Generated traffic with known drops, for the tests, the benchmarks and `captures/`. It shares no
-//! code with tapdiff.
+//! Generated traffic with known drops, for the tests, the benchmarks and `captures/`. Only
+//! `meters` uses tapdiff's own code.
 #![allow(missing_docs)]
 
 pub mod files;
 pub mod frames;
 pub mod harness;
+pub mod meters;
 pub mod network;
 pub mod oracle;
 pub mod packet;

@@ -239,7 +239,7 @@ impl Meter {
             let key = entry.key();
             if let copy @ 1.. = copies.count(key) {
                 *entry = element::numbered(self.layout.identity.seed, entry, copy);
-                self.summary.oddities.repeats = true;
+
                 self.summary.copies += 1;
             }
             if finest.holds(key) {

@@ -27,8 +27,7 @@ impl Exemptions {
     }
 
     pub fn is_link_traffic(&self, sighting: &Sighting) -> bool {
-        let is_link = |(src, dst)| self.link_ports.contains(&src) || self.link_ports.contains(&dst);
-        sighting.is_tcp() && sighting.flow.ports().is_some_and(is_link)
+        sighting.flow.is_tcp_on(&self.link_ports)
     }
 
     /// Whether it is to or from the router itself, and so passes one of its interfaces only.

@@ -10,7 +10,7 @@ use crate::engine::Settings;
 use crate::engine::difference::{Listed, explains, unpack};
 use crate::engine::query::{Answer, Contents, MAX_KEYS, Query, Source, Span};
 use crate::engine::sketch::Level;
-use crate::engine::window::{Oddities, Totals};
+use crate::engine::window::Totals;
 use crate::iblt::hybrid::{Geometry, GuaranteeRows, HashedRows};
 use crate::packet::{Identity, Sighting};
 
@@ -37,7 +37,7 @@ pub(super) struct Pair<'a, 'b> {
     /// No span where a point saw no packet.
     pub spans: [Option<Span>; 2],
     pub totals: [Totals; 2],
-    pub oddities: Oddities,
+    pub has_repeats: bool,
 }
 
 impl Pair<'_, '_> {
@@ -60,10 +60,7 @@ impl Pair<'_, '_> {
         let recorded = Contents::Recorded(Level::FULL);
         // Copy numbers start again in each window, so in a sum of windows they can collide.
         let is_sum = self.spans.iter().flatten().any(|span| span.count > 1);
-        let attempts = match (
-            self.oddities.repeats,
-            is_sum || self.settings.mixes_directions(),
-        ) {
+        let attempts = match (self.has_repeats, is_sum || self.settings.mixes_directions()) {
             (true, _) => &[Contents::Renumbered, recorded][..],
             (false, true) => &[recorded, Contents::Renumbered],
             (false, false) => &[recorded],

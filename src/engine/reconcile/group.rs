@@ -91,6 +91,11 @@ impl Group {
         }
     }
 
+    /// Whether some of its packets are identical.
+    pub fn has_repeats(&self) -> bool {
+        self.sides.iter().any(|side| side.copies > 0)
+    }
+
     /// The time from its earliest packet to its latest, at either point.
     pub fn busy(&self) -> (Time, Time) {
         let times = || self.seen.iter().flatten();
@@ -122,7 +127,7 @@ impl Group {
             sources: [first, second],
             spans,
             totals,
-            oddities: self.oddities,
+            has_repeats: self.has_repeats(),
         };
         let (mut level, mut listed) = match pair.list(expected)? {
             Listing::At(level, listed) => (level, listed),

@@ -202,7 +202,7 @@ impl Lane {
             &self.ledger,
             context.max_delay + context.skew,
         );
-        around.splits_repeats = group.oddities.repeats && repeats::may_split(&group, &self.ledger);
+        around.splits_repeats = group.has_repeats() && repeats::may_split(&group, &self.ledger);
         let postponed = if around.level == Some(Level::FULL) {
             repeats::postpone(&mut self.ledger, &group, around.doubts, sources)
         } else {

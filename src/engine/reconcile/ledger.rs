@@ -44,13 +44,7 @@ impl Ledger {
     pub fn add(&mut self, group: Group, listed: Vec<Stray>) {
         let follows_marker = self.groups.back().is_some_and(|before| before.is_aligned);
         let (stamp, end) = (group.stamp, group.end);
-        // The first group in which a packet that this one sent can have arrived.
         let sent = group.seen[0].map_or(group.start, |(from, _)| from);
-        let reached = self
-            .groups
-            .iter()
-            .find(|it| it.end >= sent)
-            .map_or(stamp, |it| it.stamp);
         self.groups.push_back(group);
         if listed.is_empty() {
             return;
@@ -63,6 +57,12 @@ impl Ledger {
         {
             return;
         }
+        // The first group in which a packet that this one sent can have arrived.
+        let reached = self
+            .groups
+            .iter()
+            .find(|it| it.end >= sent)
+            .map_or(stamp, |it| it.stamp);
         // Oldest first, so that of identical packets the one that is about to expire is netted; but
         // one that arrived before this was sent comes last, since it may date from a blind time.
         let mut waiting = HashMap::<(u64, usize), VecDeque<usize>>::default();

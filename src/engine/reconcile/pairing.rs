@@ -82,14 +82,7 @@ fn common_marker([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Opti
         let is_mutual =
             first.heard_until >= sent && nearest_marker(first, key, sent, path.reach)?.0 == index;
         let is_unmistakable = (arrived - expected).abs() <= UNMISTAKABLE;
-        let comes_again = |queue: &Queue| {
-            let markers = queue
-                .windows
-                .iter()
-                .take_while(|other| other.summary.end <= arrived + path.reach)
-                .filter_map(|other| other.summary.marker());
-            markers.filter(|marker| marker.key == key).count() > 1
-        };
+        let comes_again = |queue| markers_of(queue, key, arrived + path.reach).count() > 1;
         (is_unmistakable || is_mutual).then(|| Cut {
             counts: [index + 1, partner + 1],
             is_aligned: is_unmistakable || !(comes_again(first) || comes_again(second)),
@@ -97,19 +90,23 @@ fn common_marker([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Opti
     })
 }
 
-fn nearest_marker(queue: &Queue, key: u64, time: Time, reach: Nanos) -> Option<(usize, Time)> {
+/// The place and end of each window up to `until` that this marker ended.
+fn markers_of(queue: &Queue, key: u64, until: Time) -> impl Iterator<Item = (usize, Time)> {
     let within = queue
         .windows
         .iter()
-        .take_while(|held| held.summary.end <= time + reach)
+        .take_while(move |held| held.summary.end <= until)
         .enumerate();
-    let same = within.filter(|(_, held)| {
+    let same = within.filter(move |(_, held)| {
         held.summary
             .marker()
             .is_some_and(|marker| marker.key == key)
     });
     same.map(|(index, held)| (index, held.summary.end))
-        .min_by_key(|&(_, end)| (end - time).abs())
+}
+
+fn nearest_marker(queue: &Queue, key: u64, time: Time, reach: Nanos) -> Option<(usize, Time)> {
+    markers_of(queue, key, time + reach).min_by_key(|&(_, end)| (end - time).abs())
 }
 
 /// The best cut up to `limit`, and about how many packets it adds to the difference.

@@ -45,13 +45,13 @@ impl Repeats {
         let Some((why, end)) = self.gap else { return };
         // For when there is no journal to ask.
         let is_near =
-            group.oddities.repeats && why != Doubt::Overflow && group.start - end <= SHORT_CHAIN;
+            group.has_repeats() && why != Doubt::Overflow && group.start - end <= SHORT_CHAIN;
+        let strays = ledger.strays.iter_mut();
+        let mut own: Vec<_> = strays
+            .filter(|it| it.sighting.time == group.stamp)
+            .collect();
+        // An equal at either point will do: it took this packet's opposite, or its place.
         for (side, source) in sources.into_iter().enumerate() {
-            // An equal at either point will do: it took this packet's opposite, or its place.
-            let strays = ledger.strays.iter_mut();
-            let mut own: Vec<_> = strays
-                .filter(|it| it.sighting.time == group.stamp)
-                .collect();
             let before = counts(
                 source,
                 self.recent.iter().filter_map(|(_, spans)| spans[side]),
@@ -71,7 +71,7 @@ impl Repeats {
     /// Notes a group as it is settled. `reach` is the longest that a packet can be in flight.
     pub fn note(&mut self, group: &Group, doubt: Option<Doubt>, ledger: &Ledger, reach: Nanos) {
         let is_unlisted =
-            group.level != Some(Level::FULL) && group.oddities.repeats && reorders(group, ledger);
+            group.level != Some(Level::FULL) && group.has_repeats() && reorders(group, ledger);
         let doubt = doubt
             .or(is_unlisted.then(|| self.doubt().unwrap_or(Doubt::Overflow)))
             .filter(|_| group.seen != [None; 2]);

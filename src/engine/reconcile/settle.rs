@@ -359,12 +359,11 @@ fn margins(group: &Group, around: &Surroundings, ledger: &Ledger) -> [u64; 2] {
     let by_sample = around
         .level
         .map_or(u64::MAX, |level| (2 * crossed + UNSEEN) * level.scale());
+    let may_split = repeats::may_split(group, ledger);
     [1, 0].map(|opposite| {
         let later = || ledger.groups.iter().map(|later| later.sides[opposite]);
         // A sample holds all copies of a packet or none, so it says nothing of them.
-        let copies = later()
-            .filter(|_| repeats::may_split(group, ledger))
-            .map(|side| side.copies);
+        let copies = later().filter(|_| may_split).map(|side| side.copies);
         by_sample
             .saturating_add(copies.sum())
             .min(later().map(|side| side.totals.entries).sum())
