@@ -11,6 +11,7 @@ mod engine;
 mod export;
 mod link;
 mod live;
+mod model;
 mod packet;
 mod replay;
 mod report;
@@ -27,6 +28,7 @@ pub mod internals {
     pub use crate::engine::*;
     pub use crate::iblt::hybrid::*;
     pub use crate::link::*;
+    pub use crate::model::*;
     pub use crate::packet::*;
     pub use crate::time::*;
 }

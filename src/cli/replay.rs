@@ -9,9 +9,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::groups::{ConfigFile, Measure, Output};
 use super::output_file::OutputFile;
 use super::{Ending, print, values};
-use crate::engine::Point;
 use crate::export::{Server, play, write_openmetrics};
-use crate::replay::{Findings, Options, Source, compare};
+use crate::replay::{Comparison, Options, Source, compare};
 use crate::report::{printable, write_html, write_json, write_lost, write_text};
 
 /// Smaller captures are done before a bar could be read.
@@ -99,20 +98,17 @@ pub(super) fn run(args: Args) -> anyhow::Result<Ending> {
             interface: args.downstream_interface,
         },
     ];
-    let findings = compare_with_progress(&sources, &options)?;
-    refuse_to_overwrite(
-        &files,
-        Point::BOTH
-            .into_iter()
-            .flat_map(|point| findings.input(point).paths()),
-    )?;
+    let Comparison { findings, inputs } = compare_with_progress(&sources, &options)?;
+    refuse_to_overwrite(&files, inputs.values().flat_map(|input| input.paths()))?;
     for warning in &findings.warnings {
         _ = writeln!(io::stderr(), "warning: {}", printable(&warning.message));
     }
 
     let (segment, max_flows) = (args.output.segment(), args.output.options().max_flows);
     let [lost, html, series] = files;
-    lost.map_or(Ok(()), |file| file.write(|out| write_lost(&findings, out)))?;
+    lost.map_or(Ok(()), |file| {
+        file.write(|out| write_lost(&findings, &inputs, out))
+    })?;
     html.map_or(Ok(()), |file| {
         file.write(|out| Ok(write_html(&findings, options.max_delay, out)?))
     })?;
@@ -171,7 +167,7 @@ fn refuse_to_overwrite<'a>(
     }
 }
 
-fn compare_with_progress(sources: &[Source; 2], options: &Options) -> anyhow::Result<Findings> {
+fn compare_with_progress(sources: &[Source; 2], options: &Options) -> anyhow::Result<Comparison> {
     let style = ProgressStyle::with_template("{wide_bar} {bytes} of {total_bytes}, {eta} left")?;
     let mut bar = None;
     let findings = compare(sources, options, &mut |read, size| {

@@ -4,8 +4,8 @@
 //! kept per flow. It is 24 bytes for IPv4 and 48 for IPv6. Behind a NAT the flow differs between
 //! the points and would never cancel; the entry then holds more fingerprint instead.
 
-use super::{Direction, Point};
 use crate::iblt::hybrid::{Entry, TAG_BITS};
+use crate::model::{Direction, Point};
 use crate::packet::{Address, Flow, Identity, Sighting, hash};
 
 /// The tag's low bits tell packets of one flow and length apart; the rest number identical ones.

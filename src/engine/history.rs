@@ -4,12 +4,13 @@ use std::collections::VecDeque;
 
 use foldhash::HashMap;
 
+use super::Settings;
 use super::journal::{Journal, numbered_entries};
 use super::query::{Answer, Contents, MAX_KEYS, MAX_NAMES, MAX_SUMMARIES, News, Query, Span};
 use super::sketch::{Level, Sketch};
 use super::window::Window;
-use super::{CaptureStatus, Settings};
 use crate::iblt::hybrid::{Entry, Geometry, GuaranteeRows, HashedRows};
+use crate::model::CaptureStatus;
 use crate::packet::Sighting;
 use crate::time::{Nanos, Time};
 

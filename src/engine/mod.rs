@@ -6,28 +6,25 @@ mod difference;
 mod element;
 mod history;
 mod journal;
+pub mod judge;
+mod matching;
 mod meter;
 mod nets;
-mod netting;
 mod query;
-mod reconcile;
 mod settings;
 mod sketch;
-mod verdict;
+mod stream;
 mod window;
 
 pub use difference::differing_keys;
 pub use element::key_of;
 pub use history::History;
+pub use matching::{Incomparable, Range, RangeNetter, SegmentCounter};
 pub use meter::{Layout, LiveMeter, Meter, Purpose};
 pub use nets::Nets;
-pub use netting::{Incomparable, Range, RangeNetter, SegmentCounter};
 pub use query::{Answer, MAX_QUERY_BYTES, Query, Reply, Source, max_answer_bytes};
-pub use reconcile::{Clocks, Reconciler};
 pub use settings::{PointSettings, Settings};
-pub use verdict::{
-    CaptureStatus, Direction, Doubt, Event, FlowLoss, Notice, Outcome, Point, Tally, Verdict,
-};
+pub use stream::{Clocks, Reconciler};
 pub use window::{Ending, Window};
 #[cfg(feature = "internals")]
 pub use {

@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 
-use super::Direction;
+use crate::model::Direction;
 use crate::packet::Address;
 
 /// The networks whose packets travel forward.

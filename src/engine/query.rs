@@ -4,11 +4,12 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Settings;
 use super::meter::MAX_JOURNAL;
 use super::sketch::Level;
 use super::window::Summary;
-use super::{CaptureStatus, Direction, Settings};
 use crate::iblt::hybrid::{Geometry, GuaranteeRows, HashedRows};
+use crate::model::{CaptureStatus, Direction};
 use crate::packet::Sighting;
 use crate::time::{Nanos, Time};
 

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::Direction;
+use crate::model::Direction;
 use crate::packet::{Decoder, Identity};
 use crate::time::{Nanos, SECOND};
 

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::journal::Journal;
 use super::sketch::Sketch;
-use super::{Direction, Doubt};
+use crate::model::{Direction, Doubt};
 use crate::packet::{Address, Sighting};
 use crate::time::Time;
 

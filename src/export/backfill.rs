@@ -6,8 +6,8 @@ use std::io::{self, BufWriter, Write};
 use super::catalog::{self, Family, Kind, Labels, Sample};
 use super::segment::Segment;
 use super::steps::{STILL, Steps, begin};
+use crate::model::Findings;
 use crate::packet::Skip;
-use crate::replay::Findings;
 use crate::time::{MILLISECOND, Nanos, SECOND};
 
 /// Enough samples to fill a panel.

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::replay::Delay;
+use crate::model::Delay;
 use crate::time::{Nanos, SECOND, Time};
 
 /// A measurement counts for this long, so that an idle link shows no stale delay.

@@ -7,7 +7,7 @@ use anyhow::Context;
 use super::process::unix_time;
 use super::steps::{STILL, Steps, begin};
 use super::{Metrics, SegmentMetrics, Server};
-use crate::replay::Findings;
+use crate::model::Findings;
 use crate::stop::Stop;
 use crate::time::{Nanos, nanos, seconds};
 
@@ -60,7 +60,11 @@ fn play_steps(
         step.apply(&mut segment, unix_time());
         if number == steps.count() {
             // What stays on show is the report, whose delays cover the whole capture.
-            for (state, delay) in segment.directions.iter_mut().zip(findings.delays) {
+            for (state, delay) in segment
+                .directions
+                .iter_mut()
+                .zip(findings.delays.into_array())
+            {
                 delay
                     .into_iter()
                     .for_each(|delay| state.delays.set(delay, STILL));

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::catalog::{self, Sample};
 use super::delays::RecentDelays;
 use super::flows::FlowTable;
-use crate::engine::{CaptureStatus, Direction, Doubt, Outcome, Point, Tally, Verdict};
+use crate::model::{CaptureStatus, Direction, Doubt, Outcome, Point, Tally, Verdict};
 use crate::packet::Skip;
 use crate::time::{Time, seconds};
 

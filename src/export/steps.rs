@@ -10,8 +10,7 @@ use foldhash::HashMap;
 use super::delays::combine;
 use super::flows::FlowKey;
 use super::segment::Segment;
-use crate::engine::{FlowLoss, Outcome, Tally};
-use crate::replay::{Bucket, Findings, LostPacket};
+use crate::model::{Bucket, Direction, Findings, FlowLoss, LostPacket, Outcome, Tally};
 use crate::time::{MILLISECOND, Nanos, Time};
 
 /// A replayed segment's clock stands still, so nothing in it expires.
@@ -42,9 +41,9 @@ impl<'a> Steps<'a> {
     pub fn new(findings: &'a Findings, max_flows: usize, length: Nanos) -> io::Result<Steps<'a>> {
         let timeline = &findings.timeline;
         let fitting = usize::try_from(length / timeline.step.max(MILLISECOND)).unwrap_or(1);
-        let worst = findings.flows().take(max_flows);
+        let worst = findings.flows.iter().take(max_flows);
         let keyed = worst.map(|loss| loss.map(|loss| ((loss.direction, loss.flow), loss)));
-        let lost_packets: Box<dyn Iterator<Item = _>> = Box::new(findings.lost_packets());
+        let lost_packets: Box<dyn Iterator<Item = _>> = Box::new(findings.lost_packets.iter());
         Ok(Steps {
             findings,
             buckets_per_step: fitting.clamp(1, timeline.buckets.len().max(1)),
@@ -115,14 +114,15 @@ impl<'a> Steps<'a> {
 impl Step<'_> {
     /// Counts the step as one window of each direction, settled at `unix_time`.
     pub fn apply(&self, segment: &mut Segment, unix_time: f64) {
-        for (index, state) in segment.directions.iter_mut().enumerate() {
+        for (direction, state) in Direction::BOTH.into_iter().zip(&mut segment.directions) {
             let mut tally = Tally::default();
             self.buckets
                 .iter()
-                .for_each(|bucket| tally += bucket.directions[index]);
+                .for_each(|bucket| tally += bucket.directions[direction]);
             state.tally += tally;
             state.windows[outcome(&tally) as usize] += 1;
-            if let Some(delay) = combine(self.buckets.iter().filter_map(|it| it.delays[index])) {
+            if let Some(delay) = combine(self.buckets.iter().filter_map(|it| it.delays[direction]))
+            {
                 state.delays.set(delay, STILL);
             }
         }
@@ -131,7 +131,7 @@ impl Step<'_> {
             .for_each(|loss| segment.flows.add(loss, STILL));
         segment.last_window = unix_time;
         if let Some(findings) = self.closing {
-            for (point, capture) in segment.points.iter_mut().zip(&findings.captures) {
+            for (point, capture) in segment.points.iter_mut().zip(findings.captures.values()) {
                 point.capture.skipped = capture.skipped;
             }
             for unconfirmed in &findings.unconfirmed {

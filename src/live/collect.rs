@@ -14,9 +14,10 @@ use super::publisher::{Outputs, Publisher};
 use super::remote::Remote;
 use super::watch::LONGEST_FAREWELL;
 use super::{CollectOptions, SegmentOptions, clock};
-use crate::engine::{Clocks, Point, Reconciler, Settings};
+use crate::engine::{Clocks, Reconciler, Settings};
 use crate::export::Server;
 use crate::link::{Key, LinkError, Ports, Terms};
+use crate::model::Point;
 use crate::stop::Stop;
 use crate::time::{MILLISECOND, Nanos, Time};
 

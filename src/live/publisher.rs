@@ -4,8 +4,8 @@ use std::io;
 
 use super::printer::Printer;
 use super::{OutputOptions, clock};
-use crate::engine::{Event, Tally};
 use crate::export::{Metrics, SegmentMetrics, Server};
+use crate::model::{Event, Tally};
 use crate::report::{Format, summary_lines, verdict_line};
 
 /// The outputs of the process.

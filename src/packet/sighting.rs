@@ -48,6 +48,19 @@ pub struct Sighting {
     pub flags: u8,
     /// Which point saw it and in which lane; the engine gives it meaning.
     pub place: u8,
+    /// What ties an answer to its request: a DNS message's ID, or a ping's sequence number. For an
+    /// ICMP error, a hash of the flow that it quotes.
+    #[serde(skip)]
+    pub token: u32,
+    /// The local class that its point sorts it into, such as incoming or outgoing.
+    #[serde(skip)]
+    pub class: u16,
+    /// TCP's flags, an ICMP message's type, or the first flags of a DNS message.
+    #[serde(skip)]
+    pub control: u8,
+    /// Its DSCP.
+    #[serde(skip)]
+    pub dscp: u8,
 }
 
 impl Sighting {

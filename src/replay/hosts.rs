@@ -5,7 +5,7 @@
 
 use foldhash::HashMap;
 
-use crate::engine::Direction;
+use crate::model::Direction;
 use crate::packet::{Address, Flow, Sighting};
 
 /// With one run's new hosts, what a hash map of 2^16 slots holds.

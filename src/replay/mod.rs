@@ -3,7 +3,6 @@
 //! A [`plan`] says how. A [`pass`] subtracts the files' tables window by window, and reads the
 //! packets that they list back from the windows' journals. [`settle`] gives each of those its fate.
 
-mod findings;
 mod hosts;
 mod notices;
 mod pass;
@@ -14,8 +13,6 @@ mod settle;
 mod sorter;
 mod timeline;
 mod timing;
-
-pub use findings::*;
 
 use std::path::PathBuf;
 
@@ -29,7 +26,9 @@ use self::reading::{Reading, overlap};
 use self::sample::{Certainty, Join, Twin};
 use self::timing::Timing;
 use crate::capture::Input;
-use crate::engine::{Direction, Point, Settings};
+use crate::engine::Settings;
+use crate::model::{ByPoint, CaptureSummary, Findings, FlowLoss, List, LostPacket};
+use crate::model::{Direction, Point};
 use crate::packet::Flow;
 use crate::time::Nanos;
 
@@ -65,12 +64,20 @@ pub struct Options {
     pub keep_packets: bool,
 }
 
+/// What a comparison found, and the captures that it read.
+pub struct Comparison {
+    /// The result.
+    pub findings: Findings,
+    /// The captures, to read again.
+    pub inputs: ByPoint<Input>,
+}
+
 /// Compares two captures. `progress` hears the bytes read and the bytes to read, in each pass.
 pub fn compare(
     sources: &[Source; 2],
     options: &Options,
     progress: &mut dyn FnMut(u64, u64),
-) -> anyhow::Result<Findings> {
+) -> anyhow::Result<Comparison> {
     let inputs = open(sources)?;
     let size = inputs[0].size() + inputs[1].size();
     let mut plan = survey(&inputs, options)?;
@@ -101,7 +108,8 @@ pub fn compare(
             let (findings, suspects) =
                 conclude(inputs.clone(), pass, &plan, options, translations)?;
             if suspects.is_empty() || !plan.suspects.is_empty() {
-                return Ok(findings);
+                let inputs = inputs.into();
+                return Ok(Comparison { findings, inputs });
             }
             plan.suspects = suspects;
         } else {
@@ -231,23 +239,42 @@ fn conclude(
     };
     let (detected, warnings) = (case.detected(), case.warnings());
     let findings = Findings {
-        captures: [0, 1].map(|point| CaptureSummary {
+        captures: ByPoint::from([0, 1]).map(|point: usize| CaptureSummary {
             name: inputs[point].name().to_owned(),
             frames: accounts[point].observations.frames,
             skipped: accounts[point].observations.skipped,
             span: accounts[point].span,
         }),
-        directions: settled.directions,
-        delays,
+        directions: settled.directions.into(),
+        delays: delays.into(),
         clock,
         unconfirmed: settled.unconfirmed,
         timeline: settled.timeline,
         detected,
         warnings,
         lossy_flows: settled.lists.flow_count,
-        lists: settled.lists,
-        translations,
-        inputs,
+        flows: List::new(
+            (settled.lists.flows, translations),
+            |(sums, translations)| {
+                Box::new(sums.iter().map(|sum| {
+                    let sum = sum?;
+                    let direction = Direction::BOTH[sum.kind as usize];
+                    Ok(FlowLoss {
+                        direction,
+                        flow: sum.flow,
+                        translated: translations.get(&(direction, sum.flow)).copied(),
+                        packets: sum.packets,
+                        bytes: sum.bytes,
+                        exact: true,
+                    })
+                }))
+            },
+        ),
+        lost_packets: List::new(settled.lists.packets, |losses| {
+            Box::new(losses.iter().map(|loss| loss.map(LostPacket::from)))
+        }),
+        lost_frames: ByPoint::from(settled.lists.frames)
+            .map(|frames| List::new(frames, |frames| Box::new(frames.iter()))),
     };
     Ok((findings, settled.suspects))
 }

@@ -1,11 +1,12 @@
 //! Says what a comparison detected, and what limits it.
 
+use super::Options;
 use super::plan::{Evidence, Plan};
 use super::reading::Account;
 use super::settle::Settled;
-use super::{Clock, DelayBasis, Options};
 use crate::capture::Input;
-use crate::engine::{Direction, Doubt, Incomparable, Notice, Point};
+use crate::engine::Incomparable;
+use crate::model::{Clock, DelayBasis, Direction, Doubt, Notice, Point};
 use crate::packet::{Flow, Skip};
 use crate::time::Span;
 

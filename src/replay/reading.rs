@@ -3,7 +3,7 @@
 use super::Options;
 use super::sample::Sampled;
 use crate::capture::{Filter, Input, Reader};
-use crate::engine::{Direction, Notice, Point};
+use crate::model::{Direction, Notice, Point};
 use crate::packet::{Frame, Observations, Observer, Rules, Sighting, Sink, Skip};
 use crate::time::Time;
 

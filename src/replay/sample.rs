@@ -2,7 +2,8 @@
 
 use foldhash::HashMap;
 
-use crate::engine::{Direction, key_of};
+use crate::engine::key_of;
+use crate::model::Direction;
 use crate::packet::{Identity, Sighting};
 use crate::time::Nanos;
 

@@ -2,8 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Bucket, Timeline};
-use crate::engine::{Direction, Tally};
+use crate::model::{Bucket, Direction, Tally, Timeline};
 use crate::packet::Sighting;
 use crate::time::{MILLISECOND, Nanos, Time};
 
@@ -109,8 +108,8 @@ impl Buckets {
                 .tallies
                 .into_iter()
                 .map(|directions| Bucket {
-                    directions,
-                    delays: [None; 2],
+                    directions: directions.into(),
+                    delays: Default::default(),
                 })
                 .collect(),
         }

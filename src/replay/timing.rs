@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 
 use super::plan::{Alignment, Knot};
 use super::sample::{Certainty, Twin, most_certain};
-use super::{Clock, Delay, DelayBasis, Timeline};
-use crate::engine::Direction;
+use crate::model::{Clock, Delay, DelayBasis, Direction, Timeline};
 use crate::time::{MILLISECOND, Nanos, Time};
 
 /// Two interfaces of one host may stamp one packet out of order by this much.
@@ -124,7 +123,7 @@ impl Timing {
     pub fn spread_over(mut self, timeline: &mut Timeline) {
         let (start, step) = (timeline.start, timeline.step);
         let index = |sample: &(Time, Nanos)| ((sample.0 - start) / step) as usize;
-        for (direction, samples) in self.samples.iter_mut().enumerate() {
+        for (direction, samples) in Direction::BOTH.into_iter().zip(&mut self.samples) {
             samples.sort_unstable();
             for samples in samples.chunk_by(|a, b| index(a) == index(b)) {
                 if let Some(bucket) = timeline.buckets.get_mut(index(&samples[0])) {

@@ -4,9 +4,9 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::SCHEMA;
-use super::json::{ByDirection, LossyFlow};
+use super::json::LossyFlow;
 use super::words::{Count, flow_name, printable, verdict};
-use crate::engine::{Direction, Doubt, Outcome, Tally, Verdict};
+use crate::model::{ByDirection, Direction, Doubt, Outcome, Tally, Verdict};
 use crate::time::{Nanos, Time, seconds};
 
 const FLOWS_IN_TEXT: usize = 3;

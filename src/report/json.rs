@@ -10,26 +10,14 @@ use serde_json::{Value, json};
 
 use super::SCHEMA;
 use super::words::total;
-use crate::engine::{Direction, FlowLoss, Notice, Tally};
-use crate::packet::{Address, Flow, Skip};
-use crate::replay::{
-    CaptureSummary, Clock, DelayBasis, Findings, LostPacket, Timeline, Unconfirmed, UnconfirmedFlow,
+use crate::model::{
+    ByDirection, CaptureSummary, Clock, DelayBasis, Direction, Findings, FlowLoss, LostPacket,
+    Notice, Tally, Timeline, Unconfirmed, UnconfirmedFlow,
 };
+use crate::packet::{Address, Flow, Skip};
 use crate::time::seconds;
 
 const TIMELINE_STEPS: usize = 120;
-
-#[derive(Serialize)]
-pub(super) struct ByDirection<T> {
-    forward: T,
-    reverse: T,
-}
-
-impl<T> From<[T; 2]> for ByDirection<T> {
-    fn from([forward, reverse]: [T; 2]) -> Self {
-        ByDirection { forward, reverse }
-    }
-}
 
 #[derive(Serialize)]
 struct FlowName {
@@ -140,25 +128,31 @@ struct Report<'a, Flows, Packets> {
 
 /// Writes the report as one JSON object.
 pub fn write_json(findings: &Findings, with_packets: bool, out: &mut impl Write) -> io::Result<()> {
-    let [upstream, downstream] = findings.captures.each_ref().map(capture);
     let delay = findings.delays.map(|it| {
         it.map(|it| json!({"median_seconds": seconds(it.median), "p99_seconds": seconds(it.p99)}))
     });
     let report = Report {
         schema: SCHEMA,
-        directions: findings.directions.into(),
-        flows: Streamed(findings.flows().map(|it| it.map(LossyFlow::from)).into()),
+        directions: findings.directions,
+        flows: Streamed(
+            findings
+                .flows
+                .iter()
+                .map(|it| it.map(LossyFlow::from))
+                .into(),
+        ),
         warnings: &findings.warnings,
         detected: &findings.detected,
         unconfirmed: findings.unconfirmed.iter().map(unconfirmed).collect(),
         clock: findings.clock.map(clock),
-        delay: delay.into(),
-        captures: json!({"upstream": upstream, "downstream": downstream}),
+        delay,
+        captures: json!(findings.captures.each_ref().map(capture)),
         timeline: timeline(&findings.timeline),
         packets: with_packets.then(|| {
             Streamed(
                 findings
-                    .lost_packets()
+                    .lost_packets
+                    .iter()
                     .map(|it| it.map(Packet::from))
                     .into(),
             )
@@ -213,7 +207,7 @@ fn clock(clock: Clock) -> Value {
 
 fn timeline(timeline: &Timeline) -> Value {
     let per_step = timeline.buckets.len().div_ceil(TIMELINE_STEPS).max(1);
-    let [forward, reverse] = [0, 1].map(|direction| {
+    let [forward, reverse] = Direction::BOTH.map(|direction| {
         let steps = timeline
             .buckets
             .chunks(per_step)

@@ -2,19 +2,22 @@
 
 use std::io::{self, Write};
 
-use crate::capture::{Reader, Writer};
-use crate::engine::{Direction, Point};
+use crate::capture::{Input, Reader, Writer};
+use crate::model::{ByPoint, Direction, Findings, Point};
 use crate::packet::Frame;
-use crate::replay::Findings;
 
 /// Copies the frames that hold lost packets to `out` as pcapng: the forward ones from the upstream
 /// capture, then the reverse ones from the downstream capture. Needs `keep_packets`.
-pub fn write_lost(findings: &Findings, out: &mut impl Write) -> anyhow::Result<()> {
+pub fn write_lost(
+    findings: &Findings,
+    inputs: &ByPoint<Input>,
+    out: &mut impl Write,
+) -> anyhow::Result<()> {
     let mut writer = Writer::new(out)?;
     for (point, direction) in Point::BOTH.into_iter().zip(Direction::BOTH) {
-        let mut wanted = findings.lost_frames(point);
+        let mut wanted = findings.lost_frames[point].iter();
         let mut next = wanted.next().transpose()?;
-        let mut reader = Reader::new(findings.input(point));
+        let mut reader = Reader::new(&inputs[point]);
         let mut has_more = true;
         while has_more && next.is_some() {
             let mut copy = |frame: &Frame<'_>| {

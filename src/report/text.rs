@@ -3,9 +3,8 @@
 use std::io::{self, Write};
 
 use super::words::{Count, delay_caveat, flow_name, printable, total, verdict};
-use crate::engine::Direction;
+use crate::model::{Direction, Findings};
 use crate::packet::Skip;
-use crate::replay::Findings;
 use crate::time::Span;
 
 const WORST_FLOWS: usize = 10;
@@ -15,7 +14,7 @@ const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█']
 
 /// Writes the verdict, then the details. Warnings are for the caller to show.
 pub fn write_text(findings: &Findings, with_packets: bool, out: &mut impl Write) -> io::Result<()> {
-    for (direction, tally) in Direction::BOTH.into_iter().zip(&findings.directions) {
+    for (direction, tally) in findings.directions.iter() {
         writeln!(out, "{}: {}", direction.name(), verdict(tally))?;
     }
     if findings.lossy_flows > 0 {
@@ -47,7 +46,7 @@ pub fn write_text(findings: &Findings, with_packets: bool, out: &mut impl Write)
             "\nLost packets\n{:>10}  {:<27}  direction  length  flow",
             "frame", "time"
         )?;
-        for packet in findings.lost_packets() {
+        for packet in findings.lost_packets.iter() {
             let it = packet?;
             writeln!(
                 out,
@@ -69,7 +68,7 @@ fn flows(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
         "\nWorst flows\n{:>10}  {:>12}  direction  flow",
         "lost", "bytes"
     )?;
-    for loss in findings.flows().take(WORST_FLOWS) {
+    for loss in findings.flows.iter().take(WORST_FLOWS) {
         let it = loss?;
         writeln!(
             out,
@@ -95,11 +94,11 @@ fn timeline(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
         "\nLoss over time, from {} in steps of {step}",
         timeline.start
     )?;
-    for (index, direction) in Direction::BOTH.into_iter().enumerate() {
+    for direction in Direction::BOTH {
         let lost: Vec<u64> = timeline
             .buckets
             .chunks(per_column)
-            .map(|it| total(it, index).lost)
+            .map(|it| total(it, direction).lost)
             .collect();
         let Some(&most @ 1..) = lost.iter().max() else {
             continue;
@@ -123,10 +122,10 @@ fn timeline(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
 }
 
 fn context(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
-    let timed = Direction::BOTH
-        .into_iter()
-        .zip(findings.delays)
-        .filter_map(|(it, delay)| Some((it.name(), delay?)));
+    let timed = findings
+        .delays
+        .iter()
+        .filter_map(|(it, delay)| Some((it.name(), (*delay)?)));
     let delays: Vec<_> = timed
         .map(|(name, it)| format!("{name} median {}, p99 {}", Span(it.median), Span(it.p99)))
         .collect();
@@ -141,7 +140,7 @@ fn context(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
     for notice in &findings.detected {
         writeln!(out, "Detected: {}", notice.message)?;
     }
-    for capture in &findings.captures {
+    for capture in findings.captures.values() {
         let reasons = Skip::ALL
             .into_iter()
             .zip(capture.skipped)

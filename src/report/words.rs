@@ -2,8 +2,7 @@
 
 use std::fmt;
 
-use crate::engine::{FlowLoss, Tally};
-use crate::replay::{Bucket, DelayBasis};
+use crate::model::{Bucket, DelayBasis, Direction, FlowLoss, Tally};
 
 /// Shows a count with its thousands marked.
 pub struct Count(pub u64);
@@ -79,7 +78,7 @@ pub(super) fn delay_caveat(basis: DelayBasis) -> &'static str {
 }
 
 /// One direction's packets in some buckets.
-pub(super) fn total(buckets: &[Bucket], direction: usize) -> Tally {
+pub(super) fn total(buckets: &[Bucket], direction: Direction) -> Tally {
     let mut total = Tally::default();
     buckets
         .iter()

@@ -11,7 +11,7 @@ use super::fault::Fault;
 use super::input::{Input, Part};
 use super::ng::Ng;
 use super::stream::{Extent, Kind, Stream};
-use crate::engine::Notice;
+use crate::model::Notice;
 use crate::packet::Frame;
 
 const MAX_WARNINGS: usize = 8;

@@ -2,7 +2,8 @@
 
 use super::{Layout, Meter, Purpose};
 use crate::engine::window::{Blindness, Ending, Window};
-use crate::engine::{CaptureStatus, Direction, Doubt, Nets, Point, PointSettings, Settings};
+use crate::engine::{Nets, PointSettings, Settings};
+use crate::model::{CaptureStatus, Direction, Doubt, Point};
 use crate::packet::{Batch, Frame, Observer, Rules, Sighting, Sink};
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 

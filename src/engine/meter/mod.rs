@@ -9,12 +9,13 @@ use std::mem;
 use self::copies::CopyCounter;
 use self::cut::{Calm, Markers};
 pub use self::live::LiveMeter;
+use super::element;
 use super::journal::Journal;
 use super::sketch::{Level, Sketch};
 use super::window::{Ending, Marker, Summary, Totals, Window};
-use super::{Direction, Point, element};
 use crate::cpu::tuned;
 use crate::iblt::hybrid::{Entry, Geometry};
+use crate::model::{Direction, Point};
 use crate::packet::{Identity, Sighting};
 use crate::time::{Nanos, Time};
 

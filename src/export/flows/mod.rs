@@ -12,7 +12,7 @@ use std::cmp::Reverse;
 
 use foldhash::HashMap;
 
-use crate::engine::{Direction, FlowLoss};
+use crate::model::{Direction, FlowLoss};
 use crate::packet::Flow;
 use crate::time::{Nanos, SECOND, Time};
 

@@ -17,7 +17,7 @@ use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricT
 use super::catalog::{self, Family, Kind, Sample};
 use super::process::{self, unix_time};
 use super::segment::Segment;
-use crate::engine::{Event, Point};
+use crate::model::{Event, Point};
 use crate::time::{Time, nanos};
 
 /// Every metric of the process. Clones share their numbers.

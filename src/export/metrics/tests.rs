@@ -1,5 +1,5 @@
 use super::*;
-use crate::engine::{CaptureStatus, Direction, Doubt, FlowLoss, Outcome, Tally, Verdict};
+use crate::model::{CaptureStatus, Direction, Doubt, FlowLoss, Outcome, Tally, Verdict};
 use crate::packet::{Address, Flow, Skip, protocol};
 use crate::time::MILLISECOND;
 
@@ -87,6 +87,7 @@ fn every_event_reaches_its_series() {
             unattributed: 16,
             unexpected: 4,
             unconfirmed: 5,
+            ..Tally::default()
         },
         flows: vec![
             loss(Flow::new(dst, dst, protocol::ICMPV6, None), 16, false),

@@ -149,7 +149,7 @@ fn a_client_that_never_reads_blocks_neither_updates_nor_scrapes() {
     stuck.peek(&mut [0]).unwrap();
     metrics
         .segment("new")
-        .add_link_bytes(crate::engine::Point::Upstream, 7);
+        .add_link_bytes(crate::model::Point::Upstream, 7);
     let line = "tapdiff_link_bytes_total{segment=\"new\",point=\"upstream\"} 7\n";
     assert!(ask(address, "GET /metrics").contains(line));
 }

@@ -11,7 +11,8 @@ use foldhash::HashMap;
 
 use super::open_keys::OpenKeys;
 use super::residue::Residue;
-use crate::engine::{Direction, Window, differing_keys};
+use crate::engine::{Window, differing_keys};
+use crate::model::Direction;
 use crate::packet::Sighting;
 use crate::replay::Options;
 use crate::replay::plan::Plan;

@@ -22,7 +22,7 @@ use super::sample::{Sampled, Sampler};
 use super::sorter::Sorted;
 use super::{Options, TEMPORARY_FILE};
 use crate::capture::Input;
-use crate::engine::{Direction, Point};
+use crate::model::{Direction, Point};
 
 /// The unpaired windows of one point.
 const QUEUE_BYTES: usize = 6 << 20;

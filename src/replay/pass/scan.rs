@@ -7,7 +7,8 @@ use foldhash::HashMap;
 
 use crate::capture::Input;
 use crate::cpu::tuned;
-use crate::engine::{Direction, Ending, Layout, Meter, Point, Purpose, Window};
+use crate::engine::{Ending, Layout, Meter, Purpose, Window};
+use crate::model::{Direction, Point};
 use crate::packet::{self, Flow, Sighting, Sink};
 use crate::replay::Options;
 use crate::replay::hosts::Hosts;

@@ -4,7 +4,7 @@
 //! upset. A packet is late if it took `--max-delay` longer than the fastest knots around it. A jump
 //! between knots may be a clock step, so it begins a new segment and makes nothing late.
 
-use crate::engine::{Direction, Point};
+use crate::model::{Direction, Point};
 use crate::packet::Sighting;
 use crate::replay::sample::{Certainty, Twin, in_order, most_certain};
 use crate::time::{Nanos, Time};

@@ -5,7 +5,7 @@
 
 use foldhash::HashMap;
 
-use crate::engine::Direction;
+use crate::model::Direction;
 use crate::packet::Address;
 use crate::replay::sample::{Certainty, Join, Twin};
 use crate::time::Nanos;

@@ -13,7 +13,8 @@ pub(super) use self::direction::Evidence;
 pub(super) use self::sides::Sides;
 use super::Options;
 use super::sample::{Join, Twin};
-use crate::engine::{Direction, Nets, Point};
+use crate::engine::Nets;
+use crate::model::{Direction, Point};
 use crate::packet::{Identity, Observations, Rules};
 
 const ETHERNET_MTU: u32 = 1500;

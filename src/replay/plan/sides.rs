@@ -1,6 +1,7 @@
 //! Which way a packet travels, from the sides that its addresses are on.
 
-use crate::engine::{Direction, Nets};
+use crate::engine::Nets;
+use crate::model::Direction;
 use crate::packet::{Address, Flow};
 
 /// Neighbouring addresses whose packets all travel one way.

@@ -7,11 +7,10 @@ use bytemuck::{Pod, Zeroable};
 
 use super::flows::{FlowSum, FlowSums};
 use super::judge::Fate;
-use crate::engine::{Direction, Doubt, Point, Tally};
+use crate::model::{Direction, Doubt, LostPacket, Point, Tally, Unconfirmed, UnconfirmedFlow};
 use crate::packet::{Flow, Sighting};
 use crate::replay::sorter::{Record, Sorted, Sorter};
 use crate::replay::timeline::Buckets;
-use crate::replay::{LostPacket, Unconfirmed, UnconfirmedFlow};
 use crate::time::Time;
 
 /// The flows shown for each reason.

@@ -4,7 +4,7 @@ use std::io;
 
 use foldhash::{HashMap, HashSet};
 
-use crate::engine::{Direction, Point};
+use crate::model::{Direction, Point};
 use crate::packet::Sighting;
 use crate::replay::pass::Stray;
 use crate::replay::plan::Alignment;

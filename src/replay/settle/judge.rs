@@ -1,6 +1,7 @@
 //! Calls a packet that only one point saw lost, unexpected or unconfirmed.
 
-use crate::engine::{Direction, Doubt, Incomparable};
+use crate::engine::Incomparable;
+use crate::model::{Direction, Doubt};
 use crate::packet::Sighting;
 use crate::replay::hosts::Hosts;
 use crate::replay::plan::{Evidence, Plan};

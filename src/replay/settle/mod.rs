@@ -9,14 +9,15 @@ mod leftovers;
 use std::io;
 
 use self::books::Books;
-pub(super) use self::books::Lists;
+use self::books::Lists;
 use self::judge::{Fate, Judge};
+use super::Options;
 use super::pass::{Census, Stray};
 use super::plan::Plan;
 use super::reading::Account;
 use super::sorter::{Record, Sorted, Sorter};
-use super::{Options, Timeline, Unconfirmed};
-use crate::engine::{Direction, Incomparable, Tally};
+use crate::engine::Incomparable;
+use crate::model::{Direction, Tally, Timeline, Unconfirmed};
 use crate::packet::Sighting;
 
 /// Fewer lost and unexpected packets than this are no pattern.

@@ -6,8 +6,7 @@ use std::io::{self, Write};
 
 use self::plot::Plot;
 use super::words::{Count, delay_caveat, flow_name, percent, printable, verdict};
-use crate::engine::{Direction, Notice, Point};
-use crate::replay::Findings;
+use crate::model::{Findings, Notice};
 use crate::time::{Nanos, Span};
 
 const WORST_FLOWS: usize = 100;
@@ -16,7 +15,11 @@ const LEGEND: &str =
 
 /// Writes the page. `max_delay` is named in its account of the method.
 pub fn write_html(findings: &Findings, max_delay: Nanos, out: &mut impl Write) -> io::Result<()> {
-    let [up, down] = findings.captures.each_ref().map(|it| escape(&it.name));
+    let [up, down] = findings
+        .captures
+        .each_ref()
+        .map(|it| escape(&it.name))
+        .into_array();
     writeln!(
         out,
         r#"<!DOCTYPE html>
@@ -51,7 +54,7 @@ fn escape(text: &str) -> String {
 
 fn verdicts(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
     writeln!(out, r#"<div class="verdicts">"#)?;
-    for (direction, tally) in Direction::BOTH.into_iter().zip(&findings.directions) {
+    for (direction, tally) in findings.directions.iter() {
         let (name, from) = (direction.name(), direction.first_point());
         let headline = match (tally.lost, tally.received) {
             (0, 0) => "Nothing measured".to_owned(),
@@ -100,7 +103,7 @@ fn plots(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
         out,
         r#"<h2>Delay over time</h2><p class="faint">Median and (dashed) 99th percentile, {caveat}."#
     )?;
-    for (direction, delay) in Direction::BOTH.into_iter().zip(findings.delays) {
+    for (direction, delay) in findings.delays.iter() {
         if let Some(delay) = delay {
             write!(
                 out,
@@ -135,7 +138,7 @@ fn flows(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
     }
     writeln!(out, "<h2>Flows that lost packets</h2><table>")?;
     row("th", 2, &[&"Packets", &"Bytes", &"Direction", &"Flow"], out)?;
-    for loss in findings.flows().take(WORST_FLOWS) {
+    for loss in findings.flows.iter().take(WORST_FLOWS) {
         let it = loss?;
         row(
             "td",
@@ -199,7 +202,7 @@ fn method(findings: &Findings, max_delay: Nanos, out: &mut impl Write) -> io::Re
         &[&"Frames", &"Not monitored", &"Capture", &"From", &"Until"],
         out,
     )?;
-    for (point, capture) in Point::BOTH.into_iter().zip(&findings.captures) {
+    for (point, capture) in findings.captures.iter() {
         let (from, until) = capture
             .span
             .map(|it| (it.0.to_string(), it.1.to_string()))

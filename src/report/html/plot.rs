@@ -2,8 +2,7 @@
 
 use std::io::{self, Write};
 
-use crate::engine::Direction;
-use crate::replay::{Bucket, Timeline};
+use crate::model::{Bucket, Direction, Timeline};
 use crate::report::words::{Count, total};
 use crate::time::{Nanos, Span};
 
@@ -36,7 +35,7 @@ impl<'a> Plot<'a> {
         let lost: Vec<_> = self
             .columns
             .iter()
-            .map(|it| [0, 1].map(|direction| total(it, direction).lost))
+            .map(|it| Direction::BOTH.map(|direction| total(it, direction).lost))
             .collect();
         let most = lost.iter().map(|it| it[0] + it[1]).max().unwrap_or(0);
         let y = self.frame(
@@ -68,7 +67,7 @@ impl<'a> Plot<'a> {
 
     /// Each column's median delay as a line, and its 99th percentile as a dashed one.
     pub fn delay(&self, out: &mut impl Write) -> io::Result<()> {
-        let of_column = |direction: usize, (column, buckets): (usize, &&[Bucket])| {
+        let of_column = |direction: Direction, (column, buckets): (usize, &&[Bucket])| {
             let mut delays: Vec<_> = buckets
                 .iter()
                 .filter_map(|it| it.delays[direction])
@@ -80,7 +79,7 @@ impl<'a> Plot<'a> {
                 [delays[delays.len() / 2].median as u64, slowest as u64],
             ))
         };
-        let lines: [Vec<_>; 2] = [0, 1].map(|direction| {
+        let lines: [Vec<_>; 2] = Direction::BOTH.map(|direction| {
             self.columns
                 .iter()
                 .enumerate()

@@ -5,7 +5,7 @@
 
 use foldhash::HashMap;
 
-use crate::engine::Notice;
+use crate::model::Notice;
 use crate::packet::{Identity, Sighting};
 
 /// Flows are remembered by hash, in this many classes at most.

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::Clocks;
 use crate::engine::query::{Answer, MAX_SUMMARIES, News, Query, Source};
 use crate::engine::window::{Blindness, Ending, Summary};
-use crate::engine::{CaptureStatus, Direction, Doubt};
+use crate::model::{CaptureStatus, Direction, Doubt};
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 /// Two free-running clocks are taken to part by at most one nanosecond in this many.

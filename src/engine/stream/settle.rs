@@ -10,7 +10,8 @@ use super::pool::Pool;
 use super::repeats;
 use super::timing::Timing;
 use crate::engine::sketch::Level;
-use crate::engine::{Direction, Doubt, FlowLoss, Incomparable, Outcome, Settings, Tally, Verdict};
+use crate::engine::{Incomparable, Settings};
+use crate::model::{Direction, Doubt, FlowLoss, Outcome, Tally, Verdict};
 use crate::packet::{Flow, Sighting};
 
 /// What is known around a group. Arrays of two hold the lane's first point, then its second.

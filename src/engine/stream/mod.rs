@@ -21,7 +21,8 @@ use self::exempt::Exemptions;
 use self::feed::Feed;
 use self::lane::{Context, Lane};
 use super::window::{Blindness, Summary};
-use super::{Doubt, Event, Incomparable, Notice, Point, Settings, Source};
+use super::{Incomparable, Settings, Source};
+use crate::model::{Doubt, Event, Notice, Point};
 use crate::packet::Address;
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 

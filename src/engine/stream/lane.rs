@@ -14,7 +14,8 @@ use super::settle::{Settlement, Surroundings};
 use super::timing::Timing;
 use crate::engine::query::Source;
 use crate::engine::sketch::Level;
-use crate::engine::{Direction, Doubt, Incomparable, Nets, Settings, Verdict};
+use crate::engine::{Incomparable, Nets, Settings};
+use crate::model::{Direction, Doubt, Verdict};
 use crate::time::{Nanos, Time};
 
 /// Groups that wait in one lane; a long `--max-delay` with a short interval gets here.

@@ -1,23 +1,17 @@
 //! The result of comparing two files.
 
-use std::io;
-
-use foldhash::HashMap;
-
-use super::settle::Lists;
-use crate::capture::Input;
-use crate::engine::{Direction, Doubt, FlowLoss, Notice, Point, Tally};
+use super::{ByDirection, ByPoint, Direction, Doubt, FlowLoss, List, Notice, Point, Tally};
 use crate::packet::{Flow, SkipCounts};
 use crate::time::{Nanos, Time};
 
 /// Everything that a replay found. Times are on the upstream capture's clock unless stated.
 pub struct Findings {
-    /// The two captures, by [`Point`].
-    pub captures: [CaptureSummary; 2],
-    /// The totals, by [`Direction`].
-    pub directions: [Tally; 2],
-    /// The one-way delay, by [`Direction`], where packets could be timed.
-    pub delays: [Option<Delay>; 2],
+    /// The two captures.
+    pub captures: ByPoint<CaptureSummary>,
+    /// The totals.
+    pub directions: ByDirection<Tally>,
+    /// The one-way delay, where packets could be timed.
+    pub delays: ByDirection<Option<Delay>>,
     /// How the clocks relate; `None` if no packet could be timed.
     pub clock: Option<Clock>,
     /// The unconfirmed packets, by reason.
@@ -30,46 +24,13 @@ pub struct Findings {
     pub warnings: Vec<Notice>,
     /// How many flows lost something.
     pub lossy_flows: u64,
-    pub(super) lists: Lists,
-    pub(super) translations: HashMap<(Direction, Flow), Flow>,
-    pub(super) inputs: [Input; 2],
-}
-
-impl Findings {
-    /// Every flow that lost something, worst first. There may be millions, read from disk.
-    pub fn flows(&self) -> impl Iterator<Item = io::Result<FlowLoss>> + '_ {
-        self.lists.flows.iter().map(|sum| {
-            let sum = sum?;
-            let direction = Direction::BOTH[sum.kind as usize];
-            Ok(FlowLoss {
-                direction,
-                flow: sum.flow,
-                translated: self.translations.get(&(direction, sum.flow)).copied(),
-                packets: sum.packets,
-                bytes: sum.bytes,
-                exact: true,
-            })
-        })
-    }
-
-    /// Every lost packet in order of time, if `keep_packets` was set.
-    pub fn lost_packets(&self) -> impl Iterator<Item = io::Result<LostPacket>> + '_ {
-        self.lists
-            .packets
-            .iter()
-            .map(|loss| loss.map(LostPacket::from))
-    }
-
-    /// The numbers of the frames of one capture that hold lost packets, in order, if
-    /// `keep_packets` was set. An offloaded frame comes once for each lost segment.
-    pub fn lost_frames(&self, point: Point) -> impl Iterator<Item = io::Result<u64>> + '_ {
-        self.lists.frames[point as usize].iter()
-    }
-
-    /// One capture, to read again.
-    pub fn input(&self, point: Point) -> &Input {
-        &self.inputs[point as usize]
-    }
+    /// Every flow that lost something, worst first.
+    pub flows: List<FlowLoss>,
+    /// Every lost packet in order of time, if they were to be kept.
+    pub lost_packets: List<LostPacket>,
+    /// The numbers of each capture's frames that hold lost packets, in order, if they were to be
+    /// kept. An offloaded frame comes once for each lost segment.
+    pub lost_frames: ByPoint<List<u64>>,
 }
 
 /// What one capture held.
@@ -155,13 +116,13 @@ pub struct Timeline {
     pub buckets: Vec<Bucket>,
 }
 
-/// One step of the timeline, by [`Direction`].
+/// One step of the timeline.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Bucket {
     /// The packets first seen in it.
-    pub directions: [Tally; 2],
+    pub directions: ByDirection<Tally>,
     /// Their delay, where some were timed.
-    pub delays: [Option<Delay>; 2],
+    pub delays: ByDirection<Option<Delay>>,
 }
 
 /// One lost packet, or one lost wire segment of an offloaded packet.

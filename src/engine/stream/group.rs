@@ -2,11 +2,12 @@
 
 use super::feed::Held;
 use super::fetch::{Listing, OutOfReach, Pair};
+use crate::engine::Settings;
 use crate::engine::difference::Listed;
 use crate::engine::query::{Source, Span};
 use crate::engine::sketch::Level;
 use crate::engine::window::{Oddities, Totals};
-use crate::engine::{Direction, Doubt, Settings};
+use crate::model::{Direction, Doubt};
 use crate::packet::Sighting;
 use crate::time::Time;
 

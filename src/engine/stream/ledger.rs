@@ -6,7 +6,8 @@ use foldhash::{HashMap, HashSet};
 
 use super::group::{Group, Stray};
 use crate::engine::sketch::Level;
-use crate::engine::{Doubt, Range, RangeNetter, SegmentCounter};
+use crate::engine::{Range, RangeNetter, SegmentCounter};
+use crate::model::Doubt;
 use crate::packet::{Identity, Sighting};
 use crate::time::Time;
 

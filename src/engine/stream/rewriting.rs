@@ -4,7 +4,8 @@ use foldhash::HashMap;
 
 use super::lane::Lane;
 use super::ledger::Ledger;
-use crate::engine::{Notice, Settings};
+use crate::engine::Settings;
+use crate::model::Notice;
 use crate::packet::{Flow, Sighting};
 
 /// Fewer packets than this are no pattern.

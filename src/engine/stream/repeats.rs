@@ -10,9 +10,9 @@ use foldhash::HashMap;
 
 use super::group::{Group, Stray};
 use super::ledger::Ledger;
-use crate::engine::Doubt;
 use crate::engine::query::{Answer, MAX_KEYS, Query, Source, Span};
 use crate::engine::sketch::Level;
+use crate::model::Doubt;
 use crate::time::{Nanos, SECOND, Time};
 
 /// A path that reordered packets is taken to do so for this long.

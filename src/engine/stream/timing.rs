@@ -5,8 +5,9 @@ use std::collections::VecDeque;
 use foldhash::{HashMap, HashSet};
 
 use super::exempt::Exemptions;
+use crate::engine::Nets;
 use crate::engine::window::Marker;
-use crate::engine::{Direction, Nets, Notice};
+use crate::model::{Direction, Notice};
 use crate::packet::Address;
 use crate::time::{Nanos, Time};
 

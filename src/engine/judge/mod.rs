@@ -1,0 +1,117 @@
+//! Gives a *leftover*, a packet that only one point saw, its fate.
+//!
+//! Absence is loss only if the packet was meant for the other point, and that capture would have
+//! seen it. [`judge`] decides this for replay and live alike. Each driver gathers the [`Evidence`]
+//! in its own way.
+//!
+//! A *conversation* is a flow and its reverse. It *crosses* once any packet of it was seen at both
+//! points. An *answer* is an ACK of the bytes, a SYN-ACK, or the reply to a DNS query or a ping.
+//! Middleboxes forge resets and ICMP errors, so those never count as an answer or as traffic.
+
+use crate::model::{Doubt, Fate, Side};
+
+/// All that bears on one leftover. The default is a packet with nothing to excuse its absence.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Evidence {
+    /// The user wants the plain difference of the captures.
+    pub is_strict: bool,
+    /// Why the other point may hold it in a form that cannot be matched.
+    pub unmatchable: Option<Doubt>,
+    /// Whether its traffic is known to pass both points.
+    pub crossing: Crossing,
+    /// What its conversation shows at the point that saw it.
+    pub testimony: Testimony,
+    /// Why the other capture, while it ran, may have dropped it.
+    pub dropping: Option<Doubt>,
+    /// Why the other capture may not have been running.
+    pub absent: Option<Doubt>,
+    /// It is counted in a direction that is a mere guess.
+    pub has_no_direction: bool,
+}
+
+/// The narrowest traffic, of that which a packet belongs to, that was seen at both points.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Crossing {
+    /// None, and it is known to belong elsewhere, as by a routing table.
+    Elsewhere,
+    /// None: one of its hosts never crosses.
+    Nothing,
+    /// Other traffic of both its hosts, or it is known that it should cross.
+    Hosts,
+    /// Its conversation.
+    #[default]
+    Conversation,
+}
+
+/// What a packet's conversation shows at the point that saw it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Testimony {
+    /// It was answered, and no other copy of it can have caused the answer.
+    pub was_answered: bool,
+    /// The receiver showed the hole, or the sender had to send it again.
+    pub was_resent: bool,
+    /// The conversation has traffic both ways.
+    pub is_two_way: bool,
+    /// Traffic came back after it.
+    pub came_back: bool,
+}
+
+/// The fate of a leftover that was seen at this side of its direction.
+pub fn judge(seen_at: Side, evidence: &Evidence) -> Fate {
+    let plain = match seen_at {
+        Side::First => Fate::Lost,
+        Side::Second => Fate::Unexpected,
+    };
+    // What was seen only at its second point has arrived, so it cannot be suspect.
+    let suspect_if = |may_be_lost: bool, doubt| match plain {
+        Fate::Lost if may_be_lost => Fate::Suspect(doubt),
+        _ => Fate::Unconfirmed(doubt),
+    };
+    let Evidence {
+        crossing,
+        testimony,
+        ..
+    } = *evidence;
+    let conversation_crosses = crossing == Crossing::Conversation;
+
+    if let Some(doubt) = evidence.unmatchable {
+        return suspect_if(!testimony.was_answered, doubt);
+    }
+    if evidence.is_strict {
+        return plain;
+    }
+    // 1. It was answered, so it arrived.
+    if testimony.was_answered && plain == Fate::Lost {
+        return Fate::Unconfirmed(match evidence.absent {
+            Some(doubt) if crossing >= Crossing::Hosts => doubt,
+            _ if conversation_crosses => Doubt::CaptureMissed,
+            _ => Doubt::NeverCrosses,
+        });
+    }
+    // 2. Its conversation works without the other point.
+    let works_alone = !conversation_crosses && testimony.is_two_way;
+    if works_alone || crossing == Crossing::Elsewhere {
+        return Fate::Unconfirmed(match evidence.absent {
+            Some(doubt) if crossing == Crossing::Hosts => doubt,
+            _ => Doubt::NeverCrosses,
+        });
+    }
+    // 3. The other capture was dropping, and the endpoints do not show the loss.
+    let is_shown_lost = testimony.was_resent && plain == Fate::Lost;
+    if let Some(doubt) = evidence.dropping.filter(|_| !is_shown_lost) {
+        return suspect_if(true, doubt);
+    }
+    // 4. It lies outside the other capture's time.
+    if let Some(doubt) = evidence.absent {
+        return suspect_if(!testimony.came_back, doubt);
+    }
+    // 5. One of its hosts never crosses: it is local, or wholly blocked.
+    if crossing == Crossing::Nothing {
+        return suspect_if(true, Doubt::NeverCrosses);
+    }
+    // 6. Lost one way is unexpected the other.
+    if evidence.has_no_direction {
+        return Fate::Suspect(Doubt::UnknownDirection);
+    }
+    plain
+}

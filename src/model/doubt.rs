@@ -1,0 +1,69 @@
+//! The reasons for which packets are unconfirmed.
+
+use serde::{Deserialize, Serialize};
+
+/// Why packets are unconfirmed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Doubt {
+    /// The other capture had not begun, or had ended.
+    OutsideCommonTime,
+    /// No packet of one of the hosts was ever seen at both points.
+    NeverCrosses,
+    /// The captures have no packet in common.
+    NothingShared,
+    /// A capture dropped packets.
+    CaptureDrops,
+    /// A capture was down or restarting.
+    CaptureDown,
+    /// A probe was out of reach for longer than it keeps its windows.
+    ProbeGap,
+    /// The points cut the traffic into packets in ways that cannot be compared.
+    Boundaries,
+    /// The difference was too large to list, and its totals do not tell loss from surplus.
+    Overflow,
+    /// Nearly every packet is missing at one point and new at the other.
+    Rewritten,
+    /// Their receiver answered them, so the other capture missed them.
+    CaptureMissed,
+    /// Nothing tells which way they travel, and so whether they are lost or unexpected.
+    UnknownDirection,
+}
+
+impl Doubt {
+    /// The name in reports.
+    pub fn name(self) -> &'static str {
+        match self {
+            Doubt::OutsideCommonTime => "outside_common_time",
+            Doubt::NeverCrosses => "never_crosses",
+            Doubt::NothingShared => "nothing_shared",
+            Doubt::CaptureDrops => "capture_drops",
+            Doubt::CaptureDown => "capture_down",
+            Doubt::ProbeGap => "probe_gap",
+            Doubt::Boundaries => "packet_boundaries",
+            Doubt::Overflow => "overflow",
+            Doubt::Rewritten => "rewritten",
+            Doubt::CaptureMissed => "capture_missed",
+            Doubt::UnknownDirection => "unknown_direction",
+        }
+    }
+
+    /// The reason in words, to follow "unconfirmed: ".
+    pub fn explanation(self) -> &'static str {
+        match self {
+            Doubt::OutsideCommonTime => "the other capture was not running",
+            Doubt::NeverCrosses => {
+                "their hosts never cross both points (local traffic, or wholly blocked)"
+            }
+            Doubt::NothingShared => "the captures share no packet",
+            Doubt::CaptureDrops => "a capture dropped packets",
+            Doubt::CaptureDown => "a capture was down",
+            Doubt::ProbeGap => "a probe was out of reach or restarted",
+            Doubt::Boundaries => "the points see different packet boundaries",
+            Doubt::Overflow => "the difference was too large to list",
+            Doubt::Rewritten => "something between the points rewrites the packets",
+            Doubt::CaptureMissed => "the other capture misses packets",
+            Doubt::UnknownDirection => "nothing tells which way they travel",
+        }
+    }
+}

@@ -1,0 +1,19 @@
+//! What tapdiff concludes, as plain values. Both drivers make them, and every output reads them.
+
+mod both;
+mod doubt;
+mod events;
+mod findings;
+mod list;
+mod notice;
+mod place;
+mod tally;
+
+pub use both::{Both, ByDirection, ByPoint, BySide, OneOfTwo};
+pub use doubt::Doubt;
+pub use events::{CaptureStatus, Event, Verdict};
+pub use findings::*;
+pub use list::List;
+pub use notice::Notice;
+pub use place::{Direction, Point, Side};
+pub use tally::{Fate, FlowLoss, Outcome, Tally};
