@@ -15,6 +15,11 @@ pub const MILLISECOND: Nanos = 1_000_000;
 /// One second.
 pub const SECOND: Nanos = 1_000_000_000;
 
+/// Two clocks part by less than one part in this many: NTP slews each by 500 ppm at most.
+pub const MAX_DRIFT: Nanos = 1000;
+/// Two clocks that nothing slews part by less than one part in this many: 100 ppm for each crystal.
+pub const CRYSTAL_DRIFT: Nanos = 5000;
+
 /// Nanoseconds on one clock: since 1970 in a file, since an arbitrary start on a live point.
 ///
 /// Arithmetic saturates, because a damaged file may hold any timestamp.

@@ -7,6 +7,7 @@ mod element;
 mod history;
 mod journal;
 pub mod judge;
+pub mod learn;
 mod matching;
 mod meter;
 mod nets;

@@ -17,5 +17,5 @@ pub use decode::Decoder;
 pub use flow::{Address, Flow, protocol};
 pub use frame::{Fragment, Frame, LinkType, Packet, Skip, SkipCounts};
 pub use identity::{Identity, hash};
-pub use observer::{Observations, Observer, Rules};
+pub use observer::{ETHERNET_MTU, Observations, Observer, Rules};
 pub use sighting::Sighting;

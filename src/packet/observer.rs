@@ -7,6 +7,8 @@ use super::segments::Splitter;
 use super::{Decoder, Flow, Frame, Identity, Packet, Sighting, Sink, Skip, SkipCounts, common};
 use crate::time::{MILLISECOND, Time};
 
+/// The longest IP packet on an ordinary wire.
+pub const ETHERNET_MTU: u32 = 1500;
 /// How long fragments wait for the rest of their datagram.
 const FRAGMENT_PATIENCE: i64 = 50 * MILLISECOND;
 /// Packets in one look for mirror copies.

@@ -8,7 +8,6 @@ mod notices;
 mod pass;
 mod plan;
 mod reading;
-mod sample;
 mod settle;
 mod sorter;
 mod timeline;
@@ -23,10 +22,10 @@ use self::notices::{Case, lack_of_ip};
 use self::pass::Pass;
 use self::plan::Plan;
 use self::reading::{Reading, overlap};
-use self::sample::{Certainty, Join, Twin};
 use self::timing::Timing;
 use crate::capture::Input;
 use crate::engine::Settings;
+use crate::engine::learn::{Certainty, Join, Twin};
 use crate::model::{ByPoint, CaptureSummary, Findings, FlowLoss, List, LostPacket};
 use crate::model::{Direction, Point};
 use crate::packet::Flow;
@@ -87,22 +86,15 @@ pub fn compare(
         let mut pass = pass::run(&inputs, &plan, options, round == 1, &mut |read| {
             progress(read, size)
         })?;
-        let mut join = Join::new(plan.identity(), pass.uniform.iter().chain(&pass.unusual));
-        pass.unusual = Vec::new();
         let mut revised = plan.clone();
-        let mut is_stale = revised.revise_rules(
-            options,
-            &join,
-            pass.accounts.each_ref().map(|it| it.observations),
-        );
-        if is_stale {
-            join = Join::new(revised.identity(), join.sample().collect::<Vec<_>>().iter());
-        }
+        let sample = pass.uniform.iter().chain(&pass.unusual);
+        let (mut join, mut is_stale) = revised.revise_rules(options, sample, &pass.accounts);
+        pass.unusual = Vec::new();
         is_stale |= revised.revise_path(options, &mut join, overlap(&pass.accounts));
         is_stale |= revised.note_lateness();
-        if pass.strays.is_some() && (!is_stale || round >= MAX_ROUNDS) {
+        if pass.leftovers.is_some() && (!is_stale || round >= MAX_ROUNDS) {
             plan.alignment = revised.alignment;
-            plan.evidence = revised.evidence;
+            plan.basis = revised.basis;
             let translations = translations(&join.twins);
             drop(join);
             let (findings, suspects) =
@@ -141,8 +133,9 @@ fn open(sources: &[Source; 2]) -> anyhow::Result<[Input; 2]> {
 fn survey(inputs: &[Input; 2], options: &Options) -> anyhow::Result<Plan> {
     let mut plan = Plan::new(options);
     for round in 1.. {
-        let head =
-            |point: Point| Reading::new(&inputs[point as usize], &plan.rules, options).head(point);
+        let head = |point: Point| {
+            Reading::new(&inputs[point as usize], &plan.rules[point], options).head(point)
+        };
         let (up, down) = std::thread::scope(|scope| {
             let down = scope.spawn(|| head(Point::Downstream));
             (head(Point::Upstream), down.join())
@@ -150,14 +143,8 @@ fn survey(inputs: &[Input; 2], options: &Options) -> anyhow::Result<Plan> {
         let (up, up_account) = up?;
         let (down, down_account) = down.map_err(|_| anyhow!("a reading thread failed"))??;
         let accounts = [up_account, down_account];
-        let mut join = Join::new(plan.identity(), up.iter().chain(&down));
-        if round == MAX_ROUNDS
-            || !plan.revise_rules(
-                options,
-                &join,
-                accounts.each_ref().map(|it| it.observations),
-            )
-        {
+        let (mut join, is_stale) = plan.revise_rules(options, up.iter().chain(&down), &accounts);
+        if round == MAX_ROUNDS || !is_stale {
             plan.revise_path(options, &mut join, overlap(&accounts));
             break;
         }
@@ -183,7 +170,7 @@ fn conclude(
     Pass {
         accounts,
         censuses,
-        strays,
+        leftovers,
         uniform,
         ..
     }: Pass,
@@ -211,8 +198,8 @@ fn conclude(
     let packets = censuses
         .each_ref()
         .map(|census| census.packets[0] + census.packets[1]);
-    let strays = strays.ok_or_else(|| anyhow!("the captures were only sampled"))?;
-    let mut settled = settle::settle(strays, censuses, &accounts, plan, options, tcp_share)
+    let leftovers = leftovers.ok_or_else(|| anyhow!("the captures were only sampled"))?;
+    let mut settled = settle::settle(leftovers, censuses, &accounts, plan, options, tcp_share)
         .context(TEMPORARY_FILE)?;
     let clock = timing.as_ref().map(|timing| timing.clock);
     let delays = timing.as_ref().map_or([None; 2], Timing::delays);

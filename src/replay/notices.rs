@@ -1,11 +1,12 @@
 //! Says what a comparison detected, and what limits it.
 
 use super::Options;
-use super::plan::{Evidence, Plan};
+use super::plan::Plan;
 use super::reading::Account;
 use super::settle::Settled;
 use crate::capture::Input;
 use crate::engine::Incomparable;
+use crate::engine::learn::Basis;
 use crate::model::{Clock, DelayBasis, Direction, Doubt, Notice, Point};
 use crate::packet::{Flow, Skip};
 use crate::time::Span;
@@ -47,14 +48,14 @@ pub(super) fn lack_of_ip(input: &Input, account: &Account) -> Option<String> {
 
 impl Case<'_> {
     pub fn detected(&self) -> Vec<Notice> {
-        let (identity, rules) = (self.plan.identity(), &self.plan.rules);
+        let (identity, rules) = (self.plan.identity(), &self.plan.rules[Point::Upstream]);
         let mut notices = Vec::new();
         let mut say = |code, message: String| notices.push(Notice::new(code, message));
-        let direction = match self.plan.evidence {
-            Evidence::Given => None,
-            Evidence::Ttl => Some("directions inferred from the TTL"),
-            Evidence::Timing => Some("directions inferred from the timestamps"),
-            Evidence::None => Some(
+        let direction = match self.plan.basis {
+            Basis::Given => None,
+            Basis::Ttl => Some("directions inferred from the TTL"),
+            Basis::Timing => Some("directions inferred from the timestamps"),
+            Basis::None => Some(
                 "no sign of direction, so all traffic counts as forward (--upstream-net sets it)",
             ),
         };

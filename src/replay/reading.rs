@@ -1,8 +1,8 @@
 //! Takes one capture from its files to sightings.
 
 use super::Options;
-use super::sample::Sampled;
 use crate::capture::{Filter, Input, Reader};
+use crate::engine::learn::Sampled;
 use crate::model::{Direction, Notice, Point};
 use crate::packet::{Frame, Observations, Observer, Rules, Sighting, Sink, Skip};
 use crate::time::Time;

@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::plan::{Alignment, Knot};
-use super::sample::{Certainty, Twin, most_certain};
+use crate::engine::learn::{Alignment, Certainty, Knot, Twin, most_certain};
 use crate::model::{Clock, Delay, DelayBasis, Direction, Timeline};
 use crate::time::{MILLISECOND, Nanos, Time};
 

@@ -11,7 +11,7 @@ use pcap::{Active, Capture, Precision};
 
 use self::device::Device;
 pub use self::device::host_addresses;
-use crate::packet::{Decoder, Frame, LinkType};
+use crate::packet::{Decoder, ETHERNET_MTU, Frame, LinkType};
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 /// How long the kernel keeps a block of packets that is not full. With none it would wait for ever.
@@ -22,7 +22,6 @@ pub const DELIVERY: Nanos = 6 * BLOCK_TIMEOUT_MS as Nanos * MILLISECOND;
 const SNAPLEN: i32 = 256;
 const TUNNEL_SNAPLEN: i32 = 512;
 const FRAMES_AT_ONCE: usize = 4096;
-const ETHERNET_MTU: u32 = 1500;
 /// The name under which Linux captures on every interface.
 const ANY: &str = "any";
 

@@ -8,7 +8,7 @@ use crate::engine::query::{Source, Span};
 use crate::engine::sketch::Level;
 use crate::engine::window::{Oddities, Totals};
 use crate::model::{Direction, Doubt};
-use crate::packet::Sighting;
+use crate::packet::{ETHERNET_MTU, Sighting};
 use crate::time::Time;
 
 /// A listed packet that waits for its opposite.
@@ -179,6 +179,7 @@ impl Group {
         if leads.next().is_some() {
             sighting.flags |= Sighting::UNNAMED;
         }
+        // An entry does not say whether its packet was offloaded; a longer one here probably was.
         if names.is_empty() && self.oddities.offloaded && sighting.ip_len > ETHERNET_MTU {
             sighting.flags |= Sighting::OFFLOADED;
         }
@@ -207,9 +208,6 @@ impl Group {
         }
     }
 }
-
-/// An entry does not say whether its packet was offloaded; a longer one in such a window probably was.
-const ETHERNET_MTU: u32 = 1500;
 
 /// Whether all the packets of these windows are in tables of one run of the point.
 fn is_one_run(windows: &[Held]) -> bool {

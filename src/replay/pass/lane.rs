@@ -1,7 +1,7 @@
 //! Pairs one direction's windows at their common markers, and subtracts them.
 //!
-//! Nothing here decides a result. What does not pair or cancel joins the residue, which is settled
-//! exactly; pairing only keeps the residue as small as the loss.
+//! Nothing here decides a result. What does not pair or cancel joins the leftovers, which is settled
+//! exactly; pairing only keeps the leftovers as small as the loss.
 
 use std::collections::VecDeque;
 use std::io;
@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use foldhash::HashMap;
 
+use super::leftovers::Leftovers;
 use super::open_keys::OpenKeys;
-use super::residue::Residue;
 use crate::engine::{Window, differing_keys};
 use crate::model::Direction;
 use crate::packet::Sighting;
@@ -35,7 +35,7 @@ pub(super) struct Lane<'a> {
     /// Windows that came since the last search for a new `diff`.
     arrivals: usize,
     open: OpenKeys<'a>,
-    /// The latest keys of windows that joined the residue whole, since the last pair.
+    /// The latest keys of windows that joined the leftovers whole, since the last pair.
     given_up: [VecDeque<u64>; 2],
 }
 
@@ -60,12 +60,17 @@ impl<'a> Lane<'a> {
         }
     }
 
-    pub fn push(&mut self, point: usize, window: Window, residue: &mut Residue) -> io::Result<()> {
+    pub fn push(
+        &mut self,
+        point: usize,
+        window: Window,
+        leftovers: &mut Leftovers,
+    ) -> io::Result<()> {
         self.bytes[point] += weight(&window);
         self.queues[point].push_back(window);
         self.arrivals += 1;
         match self.partner(point, self.queues[point].len() - 1) {
-            Some(counts) => self.pair(counts, residue),
+            Some(counts) => self.pair(counts, leftovers),
             None => Ok(()),
         }
     }
@@ -94,16 +99,16 @@ impl<'a> Lane<'a> {
         if point == 0 { time } else { time - self.diff }
     }
 
-    fn pair(&mut self, counts: [usize; 2], residue: &mut Residue) -> io::Result<()> {
+    fn pair(&mut self, counts: [usize; 2], leftovers: &mut Leftovers) -> io::Result<()> {
         let [up, down] = [0, 1].map(|point| self.queues[point][counts[point] - 1].summary.end);
         self.diff = down - up;
         self.has_paired = true;
-        self.subtract(counts, residue)
+        self.subtract(counts, leftovers)
     }
 
     /// After a clock step or a jump in delay: pairs at the markers that each queue has once.
     /// False if there are too few of them to trust.
-    pub fn pair_at_any_distance(&mut self, residue: &mut Residue) -> io::Result<bool> {
+    pub fn pair_at_any_distance(&mut self, leftovers: &mut Leftovers) -> io::Result<bool> {
         // The search is as long as the queues, so it waits until much of them is new.
         if self.arrivals * 4 <= self.queues[0].len().min(self.queues[1].len()) {
             return Ok(false);
@@ -131,16 +136,16 @@ impl<'a> Lane<'a> {
         self.diff = two[0].1;
         while let Some(counts) = (0..self.queues[0].len()).find_map(|index| self.partner(0, index))
         {
-            self.pair(counts, residue)?;
+            self.pair(counts, leftovers)?;
         }
         self.arrivals = self.queues[0].len();
         Ok(true)
     }
 
     /// Subtracts whatever is left at the captures' end.
-    pub fn finish(&mut self, residue: &mut Residue) -> io::Result<()> {
-        while self.pair_at_any_distance(residue)? {}
-        self.subtract(self.queues.each_ref().map(VecDeque::len), residue)
+    pub fn finish(&mut self, leftovers: &mut Leftovers) -> io::Result<()> {
+        while self.pair_at_any_distance(leftovers)? {}
+        self.subtract(self.queues.each_ref().map(VecDeque::len), leftovers)
     }
 
     /// When a point's oldest window begins, on the upstream clock.
@@ -151,13 +156,13 @@ impl<'a> Lane<'a> {
         }))
     }
 
-    /// Moves all of a point's oldest window to the residue.
-    pub fn give_up(&mut self, point: usize, residue: &mut Residue) -> io::Result<()> {
+    /// Moves all of a point's oldest window to the leftovers.
+    pub fn give_up(&mut self, point: usize, leftovers: &mut Leftovers) -> io::Result<()> {
         let Some(window) = self.take(point, 1).pop() else {
             return Ok(());
         };
         for sighting in window.sightings() {
-            residue.push(sighting, self.upstream_time(point, sighting.time))?;
+            leftovers.push(sighting, self.upstream_time(point, sighting.time))?;
         }
         let keys = &mut self.given_up[point];
         keys.extend(window.sightings().map(|it| it.key));
@@ -172,7 +177,11 @@ impl<'a> Lane<'a> {
     }
 
     /// Gives up old windows until any two packets of the rest could be one passage.
-    fn trim(&mut self, mut counts: [usize; 2], residue: &mut Residue) -> io::Result<[usize; 2]> {
+    fn trim(
+        &mut self,
+        mut counts: [usize; 2],
+        leftovers: &mut Leftovers,
+    ) -> io::Result<[usize; 2]> {
         let allowed = self.options.max_delay - self.lateness(counts);
         let seen = |point: usize| {
             let times = self.queues[point]
@@ -194,7 +203,7 @@ impl<'a> Lane<'a> {
         });
         for point in 0..2 {
             counts[point] -= too_old[point];
-            (0..too_old[point]).try_for_each(|_| self.give_up(point, residue))?;
+            (0..too_old[point]).try_for_each(|_| self.give_up(point, leftovers))?;
         }
         Ok(counts)
     }
@@ -219,8 +228,8 @@ impl<'a> Lane<'a> {
         }
     }
 
-    fn subtract(&mut self, counts: [usize; 2], residue: &mut Residue) -> io::Result<()> {
-        let counts = self.trim(counts, residue)?;
+    fn subtract(&mut self, counts: [usize; 2], leftovers: &mut Leftovers) -> io::Result<()> {
+        let counts = self.trim(counts, leftovers)?;
         let [mut up, mut down] = [0, 1].map(|point| self.take(point, counts[point]));
         let listed = differing_keys(
             self.plan.identity(),
@@ -243,7 +252,7 @@ impl<'a> Lane<'a> {
                 journal.select(|hint| self.open.may_hold(hint), &mut candidates);
                 for sighting in candidates.drain(..) {
                     if self.open.holds(sighting.key) {
-                        residue.push(&sighting, self.upstream_time(point, sighting.time))?;
+                        leftovers.push(&sighting, self.upstream_time(point, sighting.time))?;
                     }
                 }
             }

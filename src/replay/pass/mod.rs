@@ -1,8 +1,8 @@
 //! One reading of both captures: a thread for each fills tables, and this one subtracts them.
 
 mod lane;
+mod leftovers;
 mod open_keys;
-mod residue;
 mod scan;
 
 use std::sync::atomic::AtomicUsize;
@@ -12,22 +12,22 @@ use anyhow::{Context, anyhow};
 use crossbeam_channel::Receiver;
 
 use self::lane::Lane;
-use self::residue::Residue;
-pub(super) use self::residue::Stray;
+pub(super) use self::leftovers::Leftover;
+use self::leftovers::Leftovers;
 pub(super) use self::scan::Census;
 use self::scan::{Batch, scan};
 use super::plan::Plan;
 use super::reading::Account;
-use super::sample::{Sampled, Sampler};
 use super::sorter::Sorted;
 use super::{Options, TEMPORARY_FILE};
 use crate::capture::Input;
+use crate::engine::learn::{Sampled, Sampler};
 use crate::model::{Direction, Point};
 
 /// The unpaired windows of one point.
 const QUEUE_BYTES: usize = 6 << 20;
 const BATCHES_IN_FLIGHT: usize = 3;
-/// With this much residue and not one pair, the plan is wrong and is not worth the disk.
+/// With this many leftovers and not one pair, the plan is wrong and is not worth the disk.
 const HOPELESS: u64 = 1 << 19;
 
 /// What a pass found. Arrays of two are by point.
@@ -35,10 +35,10 @@ pub(super) struct Pass {
     pub accounts: [Account; 2],
     pub censuses: [Census; 2],
     /// `None` if the pass gave up and only sampled.
-    pub strays: Option<Sorted<Stray>>,
+    pub leftovers: Option<Sorted<Leftover>>,
     /// A fair sample of all packets.
     pub uniform: Vec<Sampled>,
-    /// Samples of the residue, and of each source's first packets.
+    /// Samples of the leftovers, and of each source's first packets.
     pub unusual: Vec<Sampled>,
 }
 
@@ -51,7 +51,7 @@ pub(super) fn run(
     progress: &mut dyn FnMut(u64),
 ) -> anyhow::Result<Pass> {
     let rooms = &[(); 2].map(|()| AtomicUsize::new(options.settings.capacity));
-    let (residue, [up, down]) = thread::scope(|scope| {
+    let (leftovers, [up, down]) = thread::scope(|scope| {
         let [(up, up_thread), (down, down_thread)] = Point::BOTH.map(|point| {
             let (sender, receiver) = crossbeam_channel::bounded(BATCHES_IN_FLIGHT);
             (
@@ -61,18 +61,20 @@ pub(super) fn run(
                 }),
             )
         });
-        let residue = subtract([up, down], plan, options, rooms, may_give_up, progress);
+        let leftovers = subtract([up, down], plan, options, rooms, may_give_up, progress);
         let joined = [up_thread, down_thread]
             .map(|it| it.join().map_err(|_| anyhow!("a reading thread failed"))?);
-        (residue, joined)
+        (leftovers, joined)
     });
     let (up, down) = (up?, down?);
-    let (strays, mut unusual) = residue.and_then(Residue::finish).context(TEMPORARY_FILE)?;
+    let (sorted, mut unusual) = leftovers
+        .and_then(Leftovers::finish)
+        .context(TEMPORARY_FILE)?;
     unusual.extend(up.firsts.into_iter().chain(down.firsts));
     Ok(Pass {
         accounts: [up.account, down.account],
         censuses: [up.census, down.census],
-        strays,
+        leftovers: sorted,
         uniform: Sampler::common([up.sampler, down.sampler]),
         unusual,
     })
@@ -86,10 +88,10 @@ fn subtract(
     rooms: &[AtomicUsize; 2],
     may_give_up: bool,
     progress: &mut dyn FnMut(u64),
-) -> io::Result<Residue> {
+) -> io::Result<Leftovers> {
     let mut lanes = Direction::BOTH
         .map(|direction| Lane::new(direction, plan, options, &rooms[direction as usize]));
-    let mut residue = Residue::new();
+    let mut leftovers = Leftovers::new();
     let (mut has_ended, mut positions) = ([false; 2], [0; 2]);
     while has_ended != [true; 2] {
         let queued = |&point: &usize| lanes[0].bytes[point] + lanes[1].bytes[point];
@@ -97,31 +99,33 @@ fn subtract(
         if let Some(point) = readable.min_by_key(queued) {
             // A thread that fails sends no last batch, and its error ends the pass.
             let Ok(batch) = batches[point].recv() else {
-                return Ok(residue);
+                return Ok(leftovers);
             };
             has_ended[point] = batch.is_last;
             positions[point] = batch.position;
             progress(positions[0] + positions[1]);
             for window in batch.windows {
-                lanes[window.summary.lane as usize].push(point, window, &mut residue)?;
+                lanes[window.summary.lane as usize].push(point, window, &mut leftovers)?;
             }
-        } else if !(lanes[0].pair_at_any_distance(&mut residue)?
-            | lanes[1].pair_at_any_distance(&mut residue)?)
+        } else if !(lanes[0].pair_at_any_distance(&mut leftovers)?
+            | lanes[1].pair_at_any_distance(&mut leftovers)?)
         {
             let heads = [(0, 0), (0, 1), (1, 0), (1, 1)].into_iter();
             let timed =
                 heads.filter_map(|(lane, point)| Some((lanes[lane].oldest(point)?, lane, point)));
             if let Some((_, lane, point)) = timed.min() {
-                lanes[lane].give_up(point, &mut residue)?;
+                lanes[lane].give_up(point, &mut leftovers)?;
             }
-            if may_give_up && residue.count > HOPELESS && !lanes.iter().any(|lane| lane.has_paired)
+            if may_give_up
+                && leftovers.count > HOPELESS
+                && !lanes.iter().any(|lane| lane.has_paired)
             {
-                residue.keep_only_samples();
+                leftovers.keep_only_samples();
             }
         }
     }
     lanes
         .iter_mut()
-        .try_for_each(|lane| lane.finish(&mut residue))?;
-    Ok(residue)
+        .try_for_each(|lane| lane.finish(&mut leftovers))?;
+    Ok(leftovers)
 }

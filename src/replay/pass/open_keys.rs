@@ -1,4 +1,4 @@
-//! The keys whose sightings go to the residue.
+//! The keys whose sightings become leftovers.
 //!
 //! Those that a pair of windows listed, of course. But in a steady stream of identical packets, one
 //! that is in flight at a cut cancels against the next, and that one against the next, so that its
@@ -82,7 +82,7 @@ impl<'a> OpenKeys<'a> {
         self.filter[word(low.into())] >> (low % 64) & 1 == 1
     }
 
-    /// Whether a sighting of this group goes to the residue.
+    /// Whether a sighting of this group becomes a leftover.
     pub fn holds(&mut self, key: u64) -> bool {
         let Some(state) = self.keys.get_mut(&key) else {
             return self.always.contains(&key);

@@ -7,14 +7,14 @@ use foldhash::HashMap;
 
 use crate::capture::Input;
 use crate::cpu::tuned;
+use crate::engine::learn::{Sampled, Sampler, Sides};
 use crate::engine::{Ending, Layout, Meter, Purpose, Window};
 use crate::model::{Direction, Point};
 use crate::packet::{self, Flow, Sighting, Sink};
 use crate::replay::Options;
 use crate::replay::hosts::Hosts;
-use crate::replay::plan::{Plan, Sides};
+use crate::replay::plan::Plan;
 use crate::replay::reading::{Account, Reading};
-use crate::replay::sample::{Sampled, Sampler};
 use crate::replay::timeline::Buckets;
 use crate::time::Time;
 
@@ -96,9 +96,9 @@ pub(super) fn scan(
         firsts: Vec::new(),
         flows: HashMap::default(),
     };
-    let mut reading = Reading::new(input, &plan.rules, options);
+    let mut reading = Reading::new(input, &plan.rules[point], options);
     let mut lanes = Lanes {
-        sides: plan.sides[point as usize].clone(),
+        sides: plan.sides[point].clone(),
         waiting: Default::default(),
         scan,
     };

@@ -1,13 +1,13 @@
-//! Nets the residue's equal packets: those that crossed a cut, and identical ones.
+//! Nets the leftovers that are equal: those that crossed a cut, and identical ones.
 
 use std::io;
 
 use foldhash::{HashMap, HashSet};
 
+use crate::engine::learn::Alignment;
 use crate::model::{Direction, Point};
 use crate::packet::Sighting;
-use crate::replay::pass::Stray;
-use crate::replay::plan::Alignment;
+use crate::replay::pass::Leftover;
 use crate::replay::sorter::Sorted;
 use crate::time::Time;
 
@@ -19,7 +19,7 @@ const MAX_SUSPECTS: usize = 229_000;
 /// Gives `left` every sighting that has no timely equal at the other point. Returns the keys of
 /// which both points have such sightings.
 pub(super) fn net(
-    strays: &Sorted<Stray>,
+    leftovers: &Sorted<Leftover>,
     alignment: &Alignment,
     left: &mut impl FnMut(Sighting) -> io::Result<()>,
 ) -> io::Result<HashSet<u64>> {
@@ -34,8 +34,8 @@ pub(super) fn net(
         left(sighting)
     };
     let mut group: Vec<Sighting> = Vec::new();
-    for stray in strays.iter() {
-        let sighting = stray?.sighting;
+    for leftover in leftovers.iter() {
+        let sighting = leftover?.sighting;
         if group.first().is_some_and(|first| first.key != sighting.key) {
             net_group(&mut group, alignment, false);
             group.drain(..).try_for_each(&mut *left)?;

@@ -1,10 +1,11 @@
 //! Calls a packet that only one point saw lost, unexpected or unconfirmed.
 
 use crate::engine::Incomparable;
+use crate::engine::learn::Basis;
 use crate::model::{Direction, Doubt};
 use crate::packet::Sighting;
 use crate::replay::hosts::Hosts;
-use crate::replay::plan::{Evidence, Plan};
+use crate::replay::plan::Plan;
 use crate::time::Time;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,7 +54,7 @@ impl Judge<'_> {
 
     /// Whether the packet that a fragment came from is known by something other than its ID.
     fn has_no_whole(&self, fragment: &Sighting) -> bool {
-        let rules = &self.plan.rules;
+        let rules = &self.plan.rules[fragment.point()];
         (rules.identity.by_range && fragment.is_tcp())
             || rules.identity.ignore_ip_id
             || rules.decoder.decap
@@ -66,8 +67,7 @@ impl Judge<'_> {
             &sighting.flow,
             sighting.lane(),
         );
-        if matches!(self.plan.evidence, Evidence::Given | Evidence::None)
-            || hosts.is_origin(flow.src, lane)
+        if matches!(self.plan.basis, Basis::Given | Basis::None) || hosts.is_origin(flow.src, lane)
         {
             return lane;
         }

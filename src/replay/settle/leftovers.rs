@@ -1,11 +1,11 @@
-//! From the residue to the wire packets that only one point saw.
+//! From a pass's leftovers to the wire packets that only one point saw.
 
 use std::io;
 
 use super::equals;
 use crate::engine::{Range, RangeNetter, SegmentCounter};
 use crate::packet::Sighting;
-use crate::replay::pass::Stray;
+use crate::replay::pass::Leftover;
 use crate::replay::plan::Plan;
 use crate::replay::sorter::{Record, Sorted, Sorter};
 
@@ -18,21 +18,21 @@ impl Record for Range {
 
 /// Gives `left` each such packet, with its length on the wire. Returns keys left at both points.
 pub(super) fn find(
-    strays: Sorted<Stray>,
+    leftovers: Sorted<Leftover>,
     plan: &Plan,
     has_fragments: bool,
     left: &mut impl FnMut(Sighting) -> io::Result<()>,
 ) -> io::Result<foldhash::HashSet<u64>> {
     let identity = plan.identity();
     let mut ranges = Sorter::default();
-    let suspects = equals::net(&strays, &plan.alignment, &mut |sighting| {
+    let suspects = equals::net(&leftovers, &plan.alignment, &mut |sighting| {
         if has_fragments || identity.is_range(&sighting) {
             Range::of(identity, sighting).try_for_each(|range| ranges.push(range))
         } else {
             left(sighting)
         }
     })?;
-    drop(strays);
+    drop(leftovers);
 
     let (mut netter, mut counter) = (RangeNetter::default(), SegmentCounter::default());
     let mut packets = Vec::new();

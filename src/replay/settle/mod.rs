@@ -1,4 +1,4 @@
-//! Turns a pass's residue into verdicts.
+//! Turns a pass's leftovers into verdicts.
 
 mod books;
 mod equals;
@@ -12,7 +12,7 @@ use self::books::Books;
 use self::books::Lists;
 use self::judge::{Fate, Judge};
 use super::Options;
-use super::pass::{Census, Stray};
+use super::pass::{Census, Leftover};
 use super::plan::Plan;
 use super::reading::Account;
 use super::sorter::{Record, Sorted, Sorter};
@@ -44,7 +44,7 @@ pub(super) struct Settled {
 
 /// `tcp_share` is the part of the received packets that is TCP.
 pub(super) fn settle(
-    strays: Sorted<Stray>,
+    leftovers: Sorted<Leftover>,
     [up, down]: [Census; 2],
     accounts: &[Account; 2],
     plan: &Plan,
@@ -59,7 +59,7 @@ pub(super) fn settle(
     let mut missed = [[0u64; 2]; 2];
     let mut kept = Sorter::default();
     let suspects = leftovers::find(
-        strays,
+        leftovers,
         plan,
         any(|it| it.observations.fragments > 0),
         &mut |sighting| {

@@ -3,29 +3,19 @@
 //! The first packets of each file give a first plan. Each pass then samples the whole of both, and
 //! is repeated only if the samples show that its plan was wrong.
 
-mod alignment;
-mod direction;
-mod rewriting;
-mod sides;
-
-pub(super) use self::alignment::{Alignment, Knot};
-pub(super) use self::direction::Evidence;
-pub(super) use self::sides::Sides;
 use super::Options;
-use super::sample::{Join, Twin};
+use super::reading::Account;
 use crate::engine::Nets;
-use crate::model::{Direction, Point};
-use crate::packet::{Identity, Observations, Rules};
-
-const ETHERNET_MTU: u32 = 1500;
+use crate::engine::learn::{self, Alignment, Basis, Given, Join, Sampled, Sides, Twin};
+use crate::model::{ByPoint, Direction, Point};
+use crate::packet::{ETHERNET_MTU, Identity, Rules};
 
 /// How to read and pair the captures.
 #[derive(Clone, Debug)]
 pub(super) struct Plan {
-    pub rules: Rules,
-    /// By point.
-    pub sides: [Sides; 2],
-    pub evidence: Evidence,
+    pub rules: ByPoint<Rules>,
+    pub sides: ByPoint<Sides>,
+    pub basis: Basis,
     pub alignment: Alignment,
     /// Whether some packets are known to be late, so that windows pair only if they are on time.
     pub expects_lateness: bool,
@@ -38,20 +28,20 @@ impl Plan {
     pub fn new(options: &Options) -> Plan {
         let nets = Nets::new(&options.settings.upstream_nets);
         Plan {
-            rules: Rules {
+            rules: ByPoint::from_fn(|_| Rules {
                 decoder: options.settings.decoder,
                 identity: options.settings.identity(),
                 depth: u32::MAX,
                 mtu: options.mtu.unwrap_or(ETHERNET_MTU),
                 dedup: options.dedup,
                 link_ports: Vec::new(),
-            },
-            evidence: if nets.is_empty() {
-                Evidence::None
+            }),
+            basis: if nets.is_empty() {
+                Basis::None
             } else {
-                Evidence::Given
+                Basis::Given
             },
-            sides: [Sides::Given(nets.clone()), Sides::Given(nets)],
+            sides: ByPoint::from_fn(|_| Sides::Given(nets.clone())),
             alignment: Alignment::new(&[], true, options.max_delay),
             expects_lateness: false,
             suspects: Default::default(),
@@ -59,61 +49,48 @@ impl Plan {
     }
 
     pub fn identity(&self) -> &Identity {
-        &self.rules.identity
+        &self.rules[Point::Upstream].identity
     }
 
-    /// Changes how packets are identified if `join` calls for it, and says whether it did.
-    pub fn revise_rules(
+    /// Changes the rules if `sample` calls for it. Gives the sample joined, and says whether it did.
+    pub fn revise_rules<'a>(
         &mut self,
         options: &Options,
-        join: &Join,
-        observed: [Observations; 2],
-    ) -> bool {
-        let rules = &mut self.rules;
-        let depths = observed.map(|it| it.shallowest);
-        let differs_both_ways = !join.single_counts().contains(&0);
-        if let Some(depth) = depths.into_iter().flatten().min()
-            && (depths[0] != depths[1] || differs_both_ways)
-        {
-            rules.depth = depth;
-        } else if let Some(looser) =
-            rewriting::looser_identity(&rules.identity, join, options.max_delay)
-        {
-            rules.identity = looser;
-        } else if !rules.identity.by_range
-            && let Some(recut) = rewriting::recut(join)
-        {
-            rules.identity.by_range = true;
-            rules.identity.nat |= recut.is_translated;
-            rules.mtu = options.mtu.unwrap_or(recut.mtu);
-        } else {
-            return false;
-        }
-        true
+        sample: impl Iterator<Item = &'a Sampled>,
+        accounts: &[Account; 2],
+    ) -> (Join, bool) {
+        let given = Given {
+            max_delay: options.max_delay,
+            mtu: options.mtu,
+        };
+        let observed = accounts.each_ref().map(|it| &it.observations).into();
+        let lesson = learn::learn(&self.rules, sample, observed, &given);
+        self.rules = lesson.rules;
+        (lesson.join, lesson.detected.is_some())
     }
 
     /// Learns directions and clocks, moves the twins to their lanes, and says whether any moved.
     pub fn revise_path(&mut self, options: &Options, join: &mut Join, overlap: bool) -> bool {
-        if self.evidence != Evidence::Given {
-            let (directions, evidence) = direction::infer(join, options.max_delay);
+        if self.basis != Basis::Given {
+            let (directions, basis) = learn::infer_directions(join, options.max_delay);
             let decided = || {
                 join.twins
                     .iter()
                     .zip(&directions)
                     .filter_map(|(twin, it)| Some((twin, (*it)?)))
             };
-            self.sides = [
+            self.sides = ByPoint::new(
                 Sides::learn(decided().map(|(twin, direction)| (&twin.up.flow, direction))),
                 Sides::learn(decided().map(|(twin, direction)| (&twin.down.flow, direction))),
-            ];
-            self.evidence = evidence;
+            );
+            self.basis = basis;
         } else if self.identity().nat {
-            self.sides[1] = self.sides_past_nat(options, &join.twins);
+            self.sides[Point::Downstream] = self.sides_past_nat(options, &join.twins);
         }
         let mut has_moved = false;
         for Twin { up, down, .. } in &mut join.twins {
             for (sighting, point) in [up, down].into_iter().zip(Point::BOTH) {
-                let lane = self.sides[point as usize].direction(&sighting.flow);
+                let lane = self.sides[point].direction(&sighting.flow);
                 has_moved |= lane != sighting.lane();
                 sighting.set_place(point, lane);
             }

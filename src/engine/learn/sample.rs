@@ -3,20 +3,21 @@
 use foldhash::HashMap;
 
 use crate::engine::key_of;
-use crate::model::Direction;
+use crate::model::{ByPoint, Direction, Point};
 use crate::packet::{Identity, Sighting};
 use crate::time::Nanos;
 
 /// The first of some sightings that could not be told apart.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Sampled {
+pub struct Sampled {
+    /// The first.
     pub sighting: Sighting,
     /// How many there were; 0 if that is not known.
     pub copies: u64,
 }
 
 /// Keeps the sightings of lowest rank. Ranks are hashes, so both points keep the same packets.
-pub(super) struct Sampler {
+pub struct Sampler {
     room: usize,
     highest: u64,
     kept: Vec<(u64, Sampled)>,
@@ -25,6 +26,7 @@ pub(super) struct Sampler {
 }
 
 impl Sampler {
+    /// Keeps fewer than `room` sightings.
     pub fn new(room: usize) -> Sampler {
         Sampler {
             room,
@@ -34,11 +36,13 @@ impl Sampler {
         }
     }
 
+    /// Whether a sighting of this rank would be kept.
     #[inline]
     pub fn wants(&self, rank: u64) -> bool {
         rank <= self.highest
     }
 
+    /// Keeps a sighting that it [wants](Self::wants).
     #[inline(never)]
     pub fn add(&mut self, rank: u64, sighting: Sighting) {
         let place = *self.places.entry(rank).or_insert(self.kept.len() as u32);
@@ -73,15 +77,18 @@ impl Sampler {
 
 /// One packet at both points.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Twin {
+pub struct Twin {
+    /// Upstream.
     pub up: Sighting,
+    /// Downstream.
     pub down: Sighting,
+    /// Whether the two are one passage.
     pub certainty: Certainty,
 }
 
 /// Whether a twin's two sightings are one passage, and not merely equal packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Certainty {
+pub enum Certainty {
     /// The first copy at each point.
     Guess,
     /// The same, of equally many.
@@ -104,7 +111,7 @@ impl Twin {
 
 /// A sample joined under one identity.
 #[derive(Default)]
-pub(super) struct Join {
+pub struct Join {
     /// In the upstream capture's order.
     pub twins: Vec<Twin>,
     /// What only one point has.
@@ -128,7 +135,7 @@ impl Join {
         let (mut join, mut pairs) = (Join::default(), Vec::new());
         for same in keyed.chunk_by(|a, b| a.0.0 == b.0.0) {
             let (up, down) =
-                same.split_at(same.partition_point(|(place, _)| place.1 as usize == 0));
+                same.split_at(same.partition_point(|(place, _)| place.1 == Point::Upstream));
             let (Some((_, first_up)), Some((_, first_down))) = (up.first(), down.first()) else {
                 join.singles.extend(same.iter().map(|(_, it)| **it));
                 continue;
@@ -173,24 +180,25 @@ impl Join {
     }
 
     /// How many singles each point has.
-    pub fn single_counts(&self) -> [usize; 2] {
-        let at_second = self
-            .singles
-            .iter()
-            .filter(|it| it.sighting.point() as usize == 1)
-            .count();
-        [self.singles.len() - at_second, at_second]
+    pub fn single_counts(&self) -> ByPoint<usize> {
+        ByPoint::from_fn(|point| self.singles_at(point).count())
+    }
+
+    /// What only `point` has.
+    pub fn singles_at(&self, point: Point) -> impl Iterator<Item = &Sighting> + Clone {
+        let singles = self.singles.iter().map(|it| &it.sighting);
+        singles.filter(move |it| it.point() == point)
     }
 }
 
 /// The most certain of some twins.
-pub(super) fn most_certain<'a>(twins: impl Iterator<Item = &'a Twin> + Clone) -> Vec<&'a Twin> {
+pub fn most_certain<'a>(twins: impl Iterator<Item = &'a Twin> + Clone) -> Vec<&'a Twin> {
     let best = twins.clone().map(|twin| twin.certainty).max();
     twins.filter(|twin| Some(twin.certainty) == best).collect()
 }
 
 /// The largest subset of twins, given in upstream order, that also arrive in that order.
-pub(super) fn in_order<'a>(twins: &[&'a Twin]) -> Vec<&'a Twin> {
+pub fn in_order<'a>(twins: &[&'a Twin]) -> Vec<&'a Twin> {
     // The last twin of the best chain of each length, and each twin's predecessor in its chain.
     let mut ends: Vec<usize> = Vec::new();
     let mut before = Vec::with_capacity(twins.len());

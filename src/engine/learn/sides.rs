@@ -6,7 +6,7 @@ use crate::packet::{Address, Flow};
 
 /// Neighbouring addresses whose packets all travel one way.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::replay) struct Run {
+pub struct Run {
     first: u128,
     last: u128,
     direction: Direction,
@@ -14,7 +14,7 @@ pub(in crate::replay) struct Run {
 
 /// One point's rule.
 #[derive(Clone, Debug)]
-pub(in crate::replay) enum Sides {
+pub enum Sides {
     /// By `--upstream-net`; with none, all forward.
     Given(Nets),
     /// In order of address, and not empty.
@@ -64,6 +64,7 @@ impl Sides {
         }
     }
 
+    /// Everything travels one way.
     pub fn all(direction: Direction) -> Sides {
         Sides::Learned(vec![Run {
             first: 0,
@@ -72,6 +73,7 @@ impl Sides {
         }])
     }
 
+    /// Which way a packet of this flow travels.
     #[inline(always)]
     pub fn direction(&self, flow: &Flow) -> Direction {
         match self {

@@ -4,8 +4,8 @@ use std::io;
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::engine::learn::{Sampled, Sampler};
 use crate::packet::{Sighting, hash};
-use crate::replay::sample::{Sampled, Sampler};
 use crate::replay::sorter::{Record, Sorted, Sorter};
 use crate::time::Time;
 
@@ -15,30 +15,30 @@ const SAMPLE: usize = 3500;
 /// A sighting, and about when the upstream point would have seen it.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub(in crate::replay) struct Stray {
+pub(in crate::replay) struct Leftover {
     pub sighting: Sighting,
     pub when: Time,
 }
 
-impl Record for Stray {
+impl Record for Leftover {
     type Order = (u64, Time);
     fn order(&self) -> (u64, Time) {
         (self.sighting.key, self.when)
     }
 }
 
-pub(super) struct Residue {
+pub(super) struct Leftovers {
     /// `None` once the pass only samples.
-    strays: Option<Sorter<Stray>>,
+    leftovers: Option<Sorter<Leftover>>,
     pub count: u64,
     /// By rank and point.
     samplers: [[Sampler; 2]; 2],
 }
 
-impl Residue {
-    pub fn new() -> Residue {
-        Residue {
-            strays: Some(Sorter::default()),
+impl Leftovers {
+    pub fn new() -> Leftovers {
+        Leftovers {
+            leftovers: Some(Sorter::default()),
             count: 0,
             samplers: [(); 2].map(|()| [(); 2].map(|()| Sampler::new(SAMPLE))),
         }
@@ -53,8 +53,8 @@ impl Residue {
                 sampler.add(rank, *sighting);
             }
         }
-        self.strays.as_mut().map_or(Ok(()), |strays| {
-            strays.push(Stray {
+        self.leftovers.as_mut().map_or(Ok(()), |leftovers| {
+            leftovers.push(Leftover {
                 sighting: *sighting,
                 when,
             })
@@ -62,16 +62,16 @@ impl Residue {
     }
 
     pub fn keep_only_samples(&mut self) {
-        self.strays = None;
+        self.leftovers = None;
     }
 
-    pub fn finish(self) -> io::Result<(Option<Sorted<Stray>>, Vec<Sampled>)> {
+    pub fn finish(self) -> io::Result<(Option<Sorted<Leftover>>, Vec<Sampled>)> {
         let sample = self
             .samplers
             .into_iter()
             .flat_map(Sampler::common)
             .collect();
-        Ok((self.strays.map(Sorter::finish).transpose()?, sample))
+        Ok((self.leftovers.map(Sorter::finish).transpose()?, sample))
     }
 }
 

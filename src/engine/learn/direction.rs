@@ -5,33 +5,35 @@
 
 use foldhash::HashMap;
 
+use super::sample::{Certainty, Join, Twin};
 use crate::model::Direction;
 use crate::packet::Address;
-use crate::replay::sample::{Certainty, Join, Twin};
-use crate::time::Nanos;
+use crate::time::{CRYSTAL_DRIFT, Nanos};
 
 /// A TTL that changes by more was set afresh, by a firewall or a tunnel.
 const MOST_HOPS: i16 = 30;
-/// Clocks drift by less than one part in this many.
-const DRIFT: Nanos = 5000;
 
 /// What the directions rest on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::replay) enum Evidence {
+pub enum Basis {
+    /// The user's `--upstream-net`.
     Given,
+    /// A TTL that falls.
     Ttl,
+    /// The timestamps.
     Timing,
+    /// Nothing.
     None,
 }
 
 type Directions = Vec<Option<Direction>>;
 
 /// The direction of each twin for which there is evidence.
-pub(super) fn infer(join: &Join, max_delay: Nanos) -> (Directions, Evidence) {
+pub fn infer_directions(join: &Join, max_delay: Nanos) -> (Directions, Basis) {
     let twins = &join.twins[..];
     let by_ttl: Directions = twins.iter().map(by_ttl).collect();
     if by_ttl.iter().any(Option::is_some) {
-        return (completed(twins, by_ttl), Evidence::Ttl);
+        return (completed(twins, by_ttl), Basis::Ttl);
     }
     let by_timing = [(0, 0), (8, 64), (16, 80)]
         .into_iter()
@@ -41,8 +43,8 @@ pub(super) fn infer(join: &Join, max_delay: Nanos) -> (Directions, Evidence) {
             is_swapped(join, max_delay).then(|| vec![Some(Direction::Reverse); twins.len()])
         });
     match by_timing {
-        Some(directions) => (completed(twins, directions), Evidence::Timing),
-        None => (vec![None; twins.len()], Evidence::None),
+        Some(directions) => (completed(twins, directions), Basis::Timing),
+        None => (vec![None; twins.len()], Basis::None),
     }
 }
 
@@ -83,7 +85,7 @@ fn by_conversation(twins: &[Twin], (v4_bits, v6_bits): (u32, u32)) -> Option<Dir
             continue;
         };
         let gap = twin.diff().saturating_sub(other.diff());
-        if gap.saturating_abs() > (twin.up.time - other.up.time).abs() / DRIFT {
+        if gap.saturating_abs() > (twin.up.time - other.up.time).abs() / CRYSTAL_DRIFT {
             // No twin votes twice, so that under mere jitter votes agree half of the time.
             conversation.waiting = None;
             let vote = way * gap.signum();

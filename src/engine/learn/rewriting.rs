@@ -2,13 +2,12 @@
 
 use foldhash::HashMap;
 
-use crate::packet::{Identity, Sighting};
-use crate::replay::sample::{Certainty, Join, Twin, in_order};
+use super::SEVERAL;
+use super::sample::{Certainty, Join, Twin, in_order};
+use crate::model::Point;
+use crate::packet::{ETHERNET_MTU, Identity, Sighting};
 use crate::time::Nanos;
 
-/// Fewer matches may be chance.
-const SEVERAL: usize = 3;
-const ETHERNET_MTU: u32 = 1500;
 const JUMBO_MTU: u32 = 9216;
 
 /// An identity under which many of the singles are twins after all.
@@ -17,7 +16,7 @@ pub(super) fn looser_identity(
     join: &Join,
     max_delay: Nanos,
 ) -> Option<Identity> {
-    let [up, down] = join.single_counts();
+    let [up, down] = join.single_counts().into_array();
     let fewer = up.min(down);
     if fewer == 0 {
         return None;
@@ -96,13 +95,10 @@ pub(super) struct Recut {
 }
 
 pub(super) fn recut(join: &Join) -> Option<Recut> {
-    let at = |point: usize| {
-        let singles = join.singles.iter().map(|it| &it.sighting);
-        singles.filter(move |it| it.is(Sighting::STREAM) && it.point() as usize == point)
-    };
+    let at = |point| join.singles_at(point).filter(|it| it.is(Sighting::STREAM));
     let start = |it: &Sighting| (it.seq, it.ack);
-    let upstream: HashMap<_, &Sighting> = at(0).map(|it| (start(it), it)).collect();
-    let pairs = at(1).filter_map(|down| Some((*upstream.get(&start(down))?, down)));
+    let upstream: HashMap<_, &Sighting> = at(Point::Upstream).map(|it| (start(it), it)).collect();
+    let pairs = at(Point::Downstream).filter_map(|down| Some((*upstream.get(&start(down))?, down)));
     let pairs: Vec<_> = pairs
         .filter(|(up, down)| up.stream_len() != down.stream_len())
         .collect();

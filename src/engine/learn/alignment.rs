@@ -4,34 +4,37 @@
 //! upset. A packet is late if it took `--max-delay` longer than the fastest knots around it. A jump
 //! between knots may be a clock step, so it begins a new segment and makes nothing late.
 
+use super::sample::{Certainty, Twin, in_order, most_certain};
 use crate::model::{Direction, Point};
 use crate::packet::Sighting;
-use crate::replay::sample::{Certainty, Twin, in_order, most_certain};
-use crate::time::{Nanos, Time};
+use crate::time::{MAX_DRIFT, Nanos, Time};
 
-/// Clocks drift by less than one part in this many.
-const DRIFT: Nanos = 1000;
 /// Knots on either side that may speak for a packet, since some are reordered around it.
 const NEIGHBOURS: usize = 3;
 
 /// A twin that kept its order. Arrays of two are by point.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::replay) struct Knot {
+pub struct Knot {
+    /// Its frame numbers.
     pub frames: [u64; 2],
+    /// Its timestamps.
     pub times: [Time; 2],
     /// Downstream minus upstream time for the fastest packets nearby.
     pub floor: Nanos,
+    /// How many jumps came before it.
     pub segment: u32,
 }
 
 impl Knot {
+    /// The downstream timestamp minus the upstream one.
     pub fn diff(&self) -> Nanos {
         self.times[1] - self.times[0]
     }
 }
 
+/// How the two points' times relate.
 #[derive(Clone, Debug, Default)]
-pub(in crate::replay) struct Alignment {
+pub struct Alignment {
     /// By direction, in order.
     knots: [Vec<Knot>; 2],
     /// By direction: how much slower than the fastest a packet may well be.
@@ -88,6 +91,7 @@ impl Alignment {
         slowest
     }
 
+    /// A direction's knots, in order.
     pub fn knots(&self, direction: Direction) -> &[Knot] {
         &self.knots[direction as usize]
     }
@@ -214,7 +218,7 @@ fn knots(twins: &[&Twin], direction: Direction, max_delay: Nanos) -> Vec<Knot> {
         for index in 1..knots.len() {
             let (from, knot) = (knots[index - 1], &mut knots[index]);
             if from.segment == knot.segment {
-                let drift = (knot.times[0] - from.times[0]).abs() / DRIFT;
+                let drift = (knot.times[0] - from.times[0]).abs() / MAX_DRIFT;
                 knot.floor = knot.floor.min(from.floor.saturating_add(drift));
             }
         }
