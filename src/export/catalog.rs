@@ -79,6 +79,14 @@ pub(super) const UNCONFIRMED: Family = counter(
     "tapdiff_unconfirmed_packets_total",
     "Packets that one point saw while the other could not have seen them.",
 );
+pub(super) const SUSPECT: Family = counter(
+    "tapdiff_suspect_packets_total",
+    "Unconfirmed packets that may well be lost.",
+);
+pub(super) const ALTERED: Family = counter(
+    "tapdiff_altered_packets_total",
+    "Received packets that arrived changed.",
+);
 pub(super) const UNCONFIRMED_BY_REASON: Family = counter(
     "tapdiff_unconfirmed_by_reason_packets_total",
     "Unconfirmed packets of both directions, by reason.",
@@ -114,6 +122,10 @@ pub(super) const CAPTURE_UP: Family = gauge(
 pub(super) const CAPTURE_DROPPED: Family = counter(
     "tapdiff_capture_dropped_packets_total",
     "Packets that the capture itself dropped. They are not network loss.",
+);
+pub(super) const BLIND: Family = counter(
+    "tapdiff_blind_seconds_total",
+    "Time in which the point may have missed packets.",
 );
 pub(super) const SKIPPED: Family = counter(
     "tapdiff_skipped_packets_total",

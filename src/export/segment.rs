@@ -10,7 +10,7 @@ use crate::packet::Skip;
 use crate::time::{Time, seconds};
 
 /// The reasons whose series exist from the start.
-const DOUBTS: [Doubt; 9] = [
+const DOUBTS: [Doubt; 11] = [
     Doubt::OutsideCommonTime,
     Doubt::NeverCrosses,
     Doubt::NothingShared,
@@ -20,6 +20,8 @@ const DOUBTS: [Doubt; 9] = [
     Doubt::Boundaries,
     Doubt::Overflow,
     Doubt::Rewritten,
+    Doubt::CaptureMissed,
+    Doubt::UnknownDirection,
 ];
 
 #[derive(Default)]
@@ -113,6 +115,8 @@ impl Segment {
             (&catalog::UNATTRIBUTED, tally.unattributed),
             (&catalog::UNEXPECTED, tally.unexpected),
             (&catalog::UNCONFIRMED, tally.unconfirmed),
+            (&catalog::SUSPECT, tally.suspect),
+            (&catalog::ALTERED, tally.altered),
         ];
         samples.extend(counters.map(|(family, count)| family.sample(&labels, count as f64)));
         for outcome in Outcome::ALL {
@@ -135,6 +139,7 @@ impl Segment {
             (&catalog::LINK_BYTES, state.link_bytes),
         ];
         samples.extend(values.map(|(family, value)| family.sample(&labels, value as f64)));
+        samples.push(catalog::BLIND.sample(&labels, seconds(state.capture.blind)));
         for reason in Skip::ALL {
             let labels = [labels[0], labels[1], ("reason", reason.name())];
             let frames = state.capture.skipped[reason as usize];

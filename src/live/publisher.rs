@@ -75,6 +75,7 @@ impl Publisher<'_> {
                     }
                 }
                 Event::Warning(notice) => self.warn(&notice.message),
+                Event::Detected(notice) => self.inform(&notice.message),
                 Event::Status(..) => {}
             }
         }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Direction, Doubt, FlowLoss, Notice, Outcome, Point, Tally};
+use super::{Direction, Doubt, FlowCount, FlowLoss, LostPacket, Notice, Outcome, Point, Tally};
 use crate::packet::SkipCounts;
 use crate::time::{Nanos, Time};
 
@@ -23,8 +23,34 @@ pub struct Verdict {
     pub tally: Tally,
     /// The flows that lost something, worst first.
     pub flows: Vec<FlowLoss>,
+    /// The flows of the unexpected packets that were named, largest first.
+    pub unexpected_flows: Vec<FlowCount>,
+    /// The same for suspect packets.
+    pub suspect_flows: Vec<FlowCount>,
+    /// The lost packets that were named. They have no frame number, and the window's start stands
+    /// in for a time that is not known.
+    pub lost_packets: Vec<LostPacket>,
     /// The one-way delay of one packet of the window, if one was timed.
     pub delay: Option<Nanos>,
+}
+
+impl Verdict {
+    /// A window without packets.
+    pub fn empty(direction: Direction, start: Time, end: Time) -> Verdict {
+        Verdict {
+            direction,
+            start,
+            end,
+            outcome: Outcome::Clean,
+            doubt: None,
+            tally: Tally::default(),
+            flows: Vec::new(),
+            unexpected_flows: Vec::new(),
+            suspect_flows: Vec::new(),
+            lost_packets: Vec::new(),
+            delay: None,
+        }
+    }
 }
 
 /// The state of one live capture. Counts run from the start of the capture.
@@ -38,6 +64,12 @@ pub struct CaptureStatus {
     pub skipped: SkipCounts,
     /// Whether it sees mirror copies that `--dedup` would remove.
     pub sees_mirror_copies: bool,
+    /// How late its network card may tell of a drop.
+    #[serde(skip)]
+    pub drop_lag: Nanos,
+    /// For how long it may have missed packets. The reconciler adds this up.
+    #[serde(skip)]
+    pub blind: Nanos,
 }
 
 /// What a reconciler reports.
@@ -50,4 +82,6 @@ pub enum Event {
     Status(Point, CaptureStatus),
     /// A warning; one cause is not repeated.
     Warning(Notice),
+    /// Something about the path was learned, and is allowed for.
+    Detected(Notice),
 }

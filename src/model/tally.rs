@@ -133,3 +133,12 @@ pub struct FlowLoss {
     /// False for an estimate.
     pub exact: bool,
 }
+
+/// Some packets of one flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FlowCount {
+    /// The flow as the point that saw them saw it.
+    pub flow: Flow,
+    /// How many.
+    pub packets: u64,
+}

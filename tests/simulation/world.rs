@@ -234,7 +234,7 @@ impl Results {
                     self.warnings.push(notice.message);
                     continue;
                 }
-                Event::Status(..) => continue,
+                Event::Status(..) | Event::Detected(_) => continue,
             };
             let (direction, tally) = (verdict.direction as usize, verdict.tally);
             assert!(

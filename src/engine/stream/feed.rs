@@ -57,6 +57,8 @@ pub(super) struct Feed {
     /// How long the point keeps windows, once it has said.
     pub keep: Option<Nanos>,
     blind_times: VecDeque<Blindness>,
+    /// The end of the blind time that the status has counted.
+    blind_until: Time,
     /// When its clock jumped. Its own packets of that time prove nothing either.
     pub untimed: Option<Blindness>,
     /// The counts as last heard, and their sum over all runs.
@@ -80,6 +82,7 @@ impl Feed {
             offset: None,
             keep: None,
             untimed: None,
+            blind_until: start,
             blind_times: VecDeque::from([Blindness {
                 why: Doubt::OutsideCommonTime,
                 from: Time::MIN,
@@ -224,6 +227,7 @@ impl Feed {
             grow(sum, before.skipped[index], now.skipped[index]);
         }
         self.status.up = now.up;
+        self.status.drop_lag = now.drop_lag;
         self.status.sees_mirror_copies = now.sees_mirror_copies;
     }
 
@@ -318,6 +322,11 @@ impl Feed {
 
     /// Notes a time in which this point may have missed packets.
     pub fn mark_blind(&mut self, blind: Blindness) {
+        if blind.why != Doubt::OutsideCommonTime && blind.until > self.blind_until {
+            let fresh = blind.until - blind.from.max(self.blind_until);
+            self.status.blind = self.status.blind.saturating_add(fresh.max(0));
+            self.blind_until = blind.until;
+        }
         let is_full = self.blind_times.len() >= MAX_BLIND_TIMES;
         match self.blind_times.back_mut() {
             Some(last)

@@ -166,8 +166,11 @@ impl Lane {
             .iter()
             .map(|feed| feed.queues[self.direction as usize].taken_until)
             .min();
+        // A missing packet is not called lost while a card may yet own up to dropping it.
+        let drop_lags = feeds.iter().map(|feed| feed.status.drop_lag);
+        let patience = drop_lags.fold(context.max_delay, Nanos::max);
         is_balanced
-            || known_until >= Some(group.busy().1 + context.max_delay + context.skew)
+            || known_until >= Some(group.busy().1 + patience + context.skew)
             || self.ledger.groups.len() > MAX_GROUPS
     }
 

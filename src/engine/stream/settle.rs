@@ -334,14 +334,12 @@ impl<'a> Settlement<'a> {
                 .copied()
                 .collect();
             Verdict {
-                direction,
-                start: group.start,
-                end: group.end,
                 outcome,
                 doubt,
                 tally,
                 flows,
                 delay: delays[index],
+                ..Verdict::empty(direction, group.start, group.end)
             }
         };
         directions.iter().map(verdict).collect()

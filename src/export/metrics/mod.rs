@@ -120,7 +120,7 @@ impl SegmentMetrics {
                 segment.last_window = unix_time();
             }
             Event::Status(point, status) => self.lock().points[*point as usize].capture = *status,
-            Event::Warning(_) => {}
+            Event::Warning(_) | Event::Detected(_) => {}
         }
     }
 

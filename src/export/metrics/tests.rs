@@ -8,19 +8,14 @@ const FORWARD: &str = r#"{segment="wan",direction="forward"}"#;
 /// A window of 100 packets.
 fn verdict(lost: u64) -> Verdict {
     Verdict {
-        direction: Direction::Forward,
-        start: Time(0),
-        end: Time(1),
         outcome: Outcome::Listed,
-        doubt: None,
         tally: Tally {
             sent: 100,
             received: 100 - lost,
             lost,
             ..Tally::default()
         },
-        flows: Vec::new(),
-        delay: None,
+        ..Verdict::empty(Direction::Forward, Time(0), Time(1))
     }
 }
 
@@ -87,7 +82,8 @@ fn every_event_reaches_its_series() {
             unattributed: 16,
             unexpected: 4,
             unconfirmed: 5,
-            ..Tally::default()
+            suspect: 3,
+            altered: 2,
         },
         flows: vec![
             loss(Flow::new(dst, dst, protocol::ICMPV6, None), 16, false),
@@ -103,6 +99,7 @@ fn every_event_reaches_its_series() {
     let mut status = CaptureStatus {
         up: true,
         dropped: 6,
+        blind: 1500 * MILLISECOND,
         ..CaptureStatus::default()
     };
     status.skipped[Skip::Multicast as usize] = 8;
@@ -125,6 +122,9 @@ fn every_event_reaches_its_series() {
         ("unattributed_packets_total", FORWARD, 16.0),
         ("unexpected_packets_total", FORWARD, 4.0),
         ("unconfirmed_packets_total", FORWARD, 5.0),
+        ("suspect_packets_total", FORWARD, 3.0),
+        ("altered_packets_total", FORWARD, 2.0),
+        ("blind_seconds_total", point, 1.5),
         (
             "unconfirmed_by_reason_packets_total",
             r#"{segment="wan",reason="overflow"}"#,
