@@ -4,6 +4,7 @@
 
 mod difference;
 mod element;
+pub mod evidence;
 mod history;
 mod journal;
 pub mod judge;
@@ -21,7 +22,7 @@ pub use difference::differing_keys;
 pub use element::key_of;
 pub use history::History;
 pub use matching::{Incomparable, Range, RangeNetter, SegmentCounter};
-pub use meter::{Layout, LiveMeter, Meter, Purpose};
+pub use meter::{Batches, Layout, LiveMeter, Meter, Purpose};
 pub use nets::Nets;
 pub use query::{Answer, MAX_QUERY_BYTES, Query, Reply, Source, max_answer_bytes};
 pub use settings::{PointSettings, Settings};

@@ -4,7 +4,8 @@
 //! It gives what the decoder and [`super::identity::sight`] give, or declines.
 
 use super::decode::is_plain_unicast;
-use super::identity::{PREFIX, TCP_RST, TCP_SYN, hash_flags, hash_prefix};
+use super::identity::{PREFIX, dscp, hash_flags, hash_prefix};
+use super::role::tcp_flag::{RST, SYN};
 use super::{Address, Flow, Frame, LinkType, Sighting, protocol};
 
 const ETHERNET_HEADER: usize = 14;
@@ -30,6 +31,7 @@ pub(super) fn sight_v4(frame: &Frame<'_>, seed: u64) -> Option<Sighting> {
         ip_len: be16(header, 2).into(),
         id: be16(header, 4),
         ttl: header[8],
+        dscp: dscp(bytes(header, 0)),
         ..Sighting::default()
     };
     complete(sighting, frame, transport, seed)
@@ -48,6 +50,7 @@ pub(super) fn sight_v6(frame: &Frame<'_>, seed: u64) -> Option<Sighting> {
         ip_header: 40,
         ip_len: u32::from(be16(header, 4)) + 40,
         ttl: header[7],
+        dscp: dscp(bytes(header, 0)),
         ..Sighting::default()
     };
     complete(sighting, frame, transport, seed)
@@ -75,12 +78,16 @@ fn complete(
     let ports: &[u8; 8] = transport.first_chunk()?;
     sighting.flow = Flow::new(src, dst, protocol, Some((be16(ports, 0), be16(ports, 2))));
     let (payload_at, flags) = match protocol {
-        protocol::UDP => (8, 0),
+        protocol::UDP => {
+            sighting.read_dns(transport);
+            (8, 0)
+        }
         protocol::TCP => {
             let header: &[u8; 20] = transport
                 .first_chunk()
-                .filter(|it: &&[u8; 20]| it[13] & (TCP_SYN | TCP_RST) == 0)?;
+                .filter(|it: &&[u8; 20]| it[13] & (SYN | RST) == 0)?;
             (sighting.seq, sighting.ack) = (be32(header, 4), be32(header, 8));
+            sighting.control = header[13];
             sighting.tcp_header = ((header[12] >> 4) * 4).max(20);
             let payload_at = usize::from(sighting.tcp_header);
             sighting.flags = if length > payload_at {

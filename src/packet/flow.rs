@@ -22,6 +22,12 @@ pub mod protocol {
     pub const SCTP: u8 = 132;
     /// UDP-Lite.
     pub const UDP_LITE: u8 = 136;
+
+    /// Whether its header begins with two ports.
+    #[inline(always)]
+    pub fn has_ports(protocol: u8) -> bool {
+        protocol == TCP || protocol == UDP || matches!(protocol, DCCP | SCTP | UDP_LITE)
+    }
 }
 
 /// An IP address as two words, high one first; IPv4 is mapped into `::ffff:0:0/96`.
@@ -141,6 +147,12 @@ impl Flow {
     pub fn ports(&self) -> Option<(u16, u16)> {
         (self.service & Self::HAS_PORTS != 0)
             .then_some(((self.service >> 16) as u16, self.service as u16))
+    }
+
+    /// The conversation's other flow.
+    pub fn reversed(&self) -> Flow {
+        let ports = self.ports().map(|(src, dst)| (dst, src));
+        Flow::new(self.dst, self.src, self.protocol(), ports)
     }
 
     /// Whether it is TCP to or from one of `ports`.

@@ -12,13 +12,13 @@
 //! What stays uncertain: packets that agree in all these fields are interchangeable. They are
 //! counted rightly, but only timing can tell which of them was lost.
 
+use super::role::tcp_flag::{RST, SYN};
+use super::role::{is_icmp_error, quoted_flow};
 use super::sighting::FRAGMENT_HEADER;
 use super::{Flow, Frame, Packet, Sighting, protocol};
 
 /// Payload bytes that go into the fingerprint.
 pub(super) const PREFIX: usize = 16;
-pub(super) const TCP_SYN: u8 = 0x02;
-pub(super) const TCP_RST: u8 = 0x04;
 /// FIN, SYN, RST, PSH and ACK. Middleboxes clear the others.
 const TCP_STABLE_FLAGS: u8 = 0x1f;
 
@@ -128,6 +128,15 @@ pub(super) fn hash_prefix(state: u64, bytes: &[u8], at: usize) -> u64 {
     hash(state, words as u64, (words >> 64) as u64)
 }
 
+/// From the first bytes of an IP header of either version.
+#[inline(always)]
+pub(super) fn dscp([first, second]: [u8; 2]) -> u8 {
+    match first >> 4 {
+        4 => second >> 2,
+        _ => (first & 0xf) << 2 | second >> 6,
+    }
+}
+
 #[inline]
 fn word(bytes: &[u8], at: usize) -> u32 {
     u32::from_be_bytes(padded(bytes, at))
@@ -152,6 +161,7 @@ pub(super) fn sight(
         id: (packet.id ^ packet.id >> 16) as u16,
         ip_header: packet.header_len as u16,
         ttl: packet.ttl,
+        dscp: dscp(padded(packet.bytes, 0)),
         ..Sighting::default()
     };
     if bytes.len() < 4 {
@@ -176,6 +186,7 @@ pub(super) fn sight(
         protocol::TCP => read_tcp(&mut sighting, bytes, seed),
         protocol::UDP | protocol::UDP_LITE | protocol::DCCP => {
             sighting.content = hash_prefix(seed, bytes, 8);
+            sighting.read_dns(bytes);
             8
         }
         protocol::SCTP => {
@@ -202,10 +213,11 @@ fn read_tcp(sighting: &mut Sighting, bytes: &[u8], seed: u64) -> usize {
     let Some(&[offset, flags]) = bytes.get(12..14) else {
         return 20;
     };
+    sighting.control = flags;
     sighting.tcp_header = ((offset >> 4) * 4).max(20);
     let payload_at = usize::from(sighting.tcp_header);
     sighting.content = hash_prefix(seed, bytes, payload_at) ^ hash_flags(flags);
-    if flags & (TCP_SYN | TCP_RST) == 0 && sighting.stream_len() > 0 {
+    if flags & (SYN | RST) == 0 && sighting.stream_len() > 0 {
         sighting.flags |= Sighting::STREAM;
     }
     payload_at
@@ -214,11 +226,12 @@ fn read_tcp(sighting: &mut Sighting, bytes: &[u8], seed: u64) -> usize {
 /// A NAT rewrites a query's identifier, and the packet that an error quotes.
 fn read_icmp(sighting: &mut Sighting, bytes: &[u8], seed: u64) -> usize {
     let type_and_code = word(bytes, 0) >> 16;
-    let is_error = match sighting.flow.protocol() {
-        protocol::ICMP => matches!(type_and_code >> 8, 3 | 4 | 5 | 11 | 12),
-        _ => type_and_code >> 8 < 128,
-    };
-    if is_error {
+    sighting.control = (type_and_code >> 8) as u8;
+    if is_icmp_error(sighting.flow.protocol(), sighting.control) {
+        sighting.token = bytes
+            .get(8..)
+            .and_then(quoted_flow)
+            .map_or(0, |it| it.token());
         sighting.content = hash(seed, type_and_code.into(), 0);
         sighting.ack = hash_prefix(seed, bytes, 8) as u32;
     } else {
@@ -230,6 +243,7 @@ fn read_icmp(sighting: &mut Sighting, bytes: &[u8], seed: u64) -> usize {
         );
         sighting.content = hash_prefix(header, bytes, 8);
         sighting.ack = identifier_and_sequence >> 16;
+        sighting.token = identifier_and_sequence;
     }
     8
 }
@@ -240,7 +254,7 @@ pub(super) fn announced_mss(packet: &Packet<'_>) -> Option<u16> {
     const END: u8 = 0;
     const PADDING: u8 = 1;
     const MSS: u8 = 2;
-    if packet.flow.protocol() != protocol::TCP || packet.transport.get(13)? & TCP_SYN == 0 {
+    if packet.flow.protocol() != protocol::TCP || packet.transport.get(13)? & SYN == 0 {
         return None;
     }
     let end = usize::from(packet.transport[12] >> 4) * 4;

@@ -74,6 +74,8 @@ impl Sighting {
     pub const OFFLOADED: u8 = 8;
     /// Its flow is not known.
     pub const UNNAMED: u8 = 16;
+    /// A leftover of which the other point saw an equal: it is a duplicate, a repeat, or late.
+    pub const HAS_EQUAL: u8 = 128;
 
     /// Whether any of `flags` is set.
     pub fn is(&self, flags: u8) -> bool {

@@ -1,11 +1,13 @@
 //! Turns one point's sightings into windows.
 
+mod batches;
 mod copies;
 mod cut;
 mod live;
 
 use std::mem;
 
+pub use self::batches::Batches;
 use self::copies::CopyCounter;
 use self::cut::{Calm, Markers};
 pub use self::live::LiveMeter;

@@ -43,7 +43,7 @@ pub(super) fn parse(carried: Carried<'_>, uncaptured: u32) -> Result<Packet<'_>,
     let transport = bytes.get(header.len..).ok_or(Skip::Malformed)?;
     let is_first = header.fragment.is_none_or(|it| it.offset == 0);
     let ports = match *transport {
-        [a, b, c, d, ..] if is_first && has_ports(header.protocol) => {
+        [a, b, c, d, ..] if is_first && protocol::has_ports(header.protocol) => {
             Some((u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])))
         }
         _ => None,
@@ -59,12 +59,6 @@ pub(super) fn parse(carried: Carried<'_>, uncaptured: u32) -> Result<Packet<'_>,
         bytes,
         transport,
     })
-}
-
-#[inline(always)]
-fn has_ports(protocol: u8) -> bool {
-    use protocol::{DCCP, SCTP, TCP, UDP, UDP_LITE};
-    protocol == TCP || protocol == UDP || matches!(protocol, DCCP | SCTP | UDP_LITE)
 }
 
 #[inline(always)]

@@ -59,6 +59,9 @@ fn net_group(group: &mut Vec<Sighting>, alignment: &Alignment, goes_on: bool) {
     if group.iter().all(|it| it.point() == group[0].point()) {
         return;
     }
+    group
+        .iter_mut()
+        .for_each(|it| it.flags |= Sighting::HAS_EQUAL);
     let mut is_matched = vec![false; group.len()];
     // Behind a NAT an echo equals its request, so each lane has its own turn first.
     for lane in [Some(Direction::Forward), Some(Direction::Reverse), None] {
