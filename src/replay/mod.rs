@@ -78,6 +78,7 @@ pub fn compare(
     progress: &mut dyn FnMut(u64, u64),
 ) -> anyhow::Result<Comparison> {
     let inputs = open(sources)?;
+    inputs[0].check_comparable(&inputs[1])?;
     let size = inputs[0].size() + inputs[1].size();
     let mut plan = survey(&inputs, options)?;
     let mut round = 0;

@@ -1,7 +1,7 @@
 //! Takes one capture from its files to sightings.
 
 use super::Options;
-use crate::capture::{Filter, Input, Reader};
+use crate::capture::{Declared, Filter, Input, Reader};
 use crate::engine::learn::Sampled;
 use crate::model::{Direction, Notice, Point};
 use crate::packet::{Frame, Observations, Observer, Rules, Sighting, Sink, Skip};
@@ -20,6 +20,7 @@ pub(super) struct Account {
     pub span: Option<(Time, Time)>,
     pub warnings: Vec<Notice>,
     pub reported_drops: u64,
+    pub declared: Declared,
 }
 
 pub(super) struct Reading<'a> {
@@ -104,7 +105,11 @@ impl<'a> Reading<'a> {
                 .first
                 .map(|_| (self.span.0, self.span.1.max(self.last))),
             warnings: self.reader.warnings,
-            reported_drops: self.reader.reported_drops,
+            reported_drops: self
+                .reader
+                .declared
+                .packets(crate::model::Doubt::CaptureDrops),
+            declared: self.reader.declared,
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod bad_files;
 mod clocks;
+mod declared;
 mod edges;
 mod formats;
 mod outputs;

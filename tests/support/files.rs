@@ -13,6 +13,16 @@ pub struct Format {
     pub ticks_per_second: i64,
 }
 
+/// What a pcapng statistics block says. Its counts are since the capture began.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Statistics {
+    pub interface: u32,
+    pub time: i64,
+    pub span: Option<(i64, i64)>,
+    pub received: Option<u64>,
+    pub drops: u64,
+}
+
 impl Default for Format {
     fn default() -> Format {
         Format {
@@ -116,12 +126,7 @@ impl Format {
         } else {
             ticks.ilog10()
         };
-        let mut options = Vec::new();
-        for (code, value) in [(2, name.as_bytes()), (9, &[resolution as u8]), (0, &[])] {
-            self.words(&[self.pair(code, value.len() as u16)], &mut options);
-            options.extend(value);
-            options.resize(options.len().next_multiple_of(4), 0);
-        }
+        let options = self.options(&[(2, name.into()), (9, vec![resolution as u8])]);
         self.block(
             1,
             &[self.pair(self.link.number(), 0), self.snaplen as u32],
@@ -129,30 +134,83 @@ impl Format {
         )
     }
 
+    fn options(&self, options: &[(u16, Vec<u8>)]) -> Vec<u8> {
+        let mut out = Vec::new();
+        for (code, value) in options.iter().chain([&(0, Vec::new())]) {
+            self.words(&[self.pair(*code, value.len() as u16)], &mut out);
+            out.extend(value);
+            out.resize(out.len().next_multiple_of(4), 0);
+        }
+        out
+    }
+
+    fn count(&self, count: u64) -> Vec<u8> {
+        match self.big_endian {
+            true => count.to_be_bytes().into(),
+            false => count.to_le_bytes().into(),
+        }
+    }
+
+    fn ticks(&self, time: i64) -> [u32; 2] {
+        let ticks = i128::from(time) * i128::from(self.ticks_per_second) / i128::from(SECOND);
+        [(ticks >> 32) as u32, ticks as u32]
+    }
+
     pub fn ng_packet(&self, interface: u32, frame: &Frame) -> Vec<u8> {
+        self.ng_packet_after_drops(interface, frame, 0)
+    }
+
+    /// A packet that says how many were dropped since the interface's last one.
+    pub fn ng_packet_after_drops(&self, interface: u32, frame: &Frame, drops: u64) -> Vec<u8> {
         let (kept, [captured, length]) = self.cut(frame);
-        let ticks = i128::from(frame.time) * i128::from(self.ticks_per_second) / i128::from(SECOND);
+        let mut rest = kept.to_vec();
+        if drops > 0 {
+            rest.resize(rest.len().next_multiple_of(4), 0);
+            rest.extend(self.options(&[(4, self.count(drops))]));
+        }
+        let [high, low] = self.ticks(frame.time);
+        self.block(6, &[interface, high, low, captured, length], &rest)
+    }
+
+    /// A packet of interface 0 with no timestamp.
+    pub fn ng_simple_packet(&self, frame: &Frame) -> Vec<u8> {
+        let (kept, [_, length]) = self.cut(frame);
+        self.block(3, &[length], kept)
+    }
+
+    pub fn ng_statistics(&self, statistics: Statistics) -> Vec<u8> {
+        let mut options = vec![(5, self.count(statistics.drops))];
+        if let Some((start, end)) = statistics.span {
+            for (code, time) in [(2, start), (3, end)] {
+                let mut value = Vec::new();
+                self.words(&self.ticks(time), &mut value);
+                options.push((code, value));
+            }
+        }
+        options.extend(statistics.received.map(|it| (4, self.count(it))));
+        let [high, low] = self.ticks(statistics.time);
         self.block(
-            6,
-            &[
-                interface,
-                (ticks >> 32) as u32,
-                ticks as u32,
-                captured,
-                length,
-            ],
-            kept,
+            5,
+            &[statistics.interface, high, low],
+            &self.options(&options),
         )
     }
 
-    /// Says that interface 0 dropped packets.
+    /// Says that interface 0 dropped packets, and not when.
     pub fn ng_drops(&self, drops: u32) -> Vec<u8> {
-        let [first, second] = if self.big_endian {
-            [0, drops]
-        } else {
-            [drops, 0]
-        };
-        self.block(5, &[0, 0, 0, self.pair(5, 8), first, second, 0], &[])
+        self.ng_statistics(Statistics {
+            drops: drops.into(),
+            ..Statistics::default()
+        })
+    }
+
+    /// Says when the capture of interface 0 ran, as dumpcap does when it stops.
+    pub fn ng_span(&self, start: i64, end: i64) -> Vec<u8> {
+        self.ng_statistics(Statistics {
+            time: end,
+            span: Some((start, end)),
+            ..Statistics::default()
+        })
     }
 
     pub fn pcapng(&self, frames: &[Frame]) -> Vec<u8> {

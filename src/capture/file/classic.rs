@@ -7,8 +7,10 @@ use crate::packet::{Decoder, Frame, LinkType};
 use crate::time::{SECOND, Time};
 
 const FILE_HEADER: usize = 24;
-/// The largest snapshot length that libpcap sets by itself.
-const USUAL_SNAPLEN: u32 = 1 << 18;
+const RECORD_HEADER: usize = 16;
+const NANOSECOND_MAGIC: u32 = 0xa1b2_3c4d;
+/// The variant of some old Linux systems and of many home routers, with longer record headers.
+const MODIFIED_MAGIC: u32 = 0xa1b2_cd34;
 
 /// What the file's header said.
 pub(super) struct Classic {
@@ -16,34 +18,30 @@ pub(super) struct Classic {
     link: LinkType,
     nanos_per_tick: i64,
     record_header: usize,
-    longest: u32,
 }
 
 impl Classic {
     pub fn open(stream: &mut Stream) -> Result<Classic, Fault> {
-        stream.fill(FILE_HEADER)?;
-        let (_, header) =
-            pcap_parser::parse_pcap_header(stream.unread()).map_err(|_| Fault::ShortHeader)?;
-        stream.consume(FILE_HEADER);
+        if !stream.fill(FILE_HEADER)? {
+            return Err(Fault::ShortHeader);
+        }
+        let header = stream.unread();
+        let order = match header[0] {
+            0xa1 => Order::Big,
+            _ => Order::Little,
+        };
+        let magic = order.word(header, 0);
         // The high bits give the length of the frame check sequence.
-        let link = LinkType(header.network.0 as u16);
+        let link = LinkType(order.word(header, 20) as u16);
         if !Decoder::supports(link) {
             return Err(Fault::UnsupportedLink(link.0));
         }
+        stream.consume(FILE_HEADER);
         Ok(Classic {
-            order: if header.is_bigendian() {
-                Order::Big
-            } else {
-                Order::Little
-            },
+            order,
             link,
-            nanos_per_tick: if header.is_nanosecond_precision() {
-                1
-            } else {
-                1000
-            },
-            record_header: if header.is_modified_format() { 24 } else { 16 },
-            longest: header.snaplen.clamp(USUAL_SNAPLEN, LONGEST_RECORD),
+            nanos_per_tick: if magic == NANOSECOND_MAGIC { 1 } else { 1000 },
+            record_header: RECORD_HEADER + if magic == MODIFIED_MAGIC { 8 } else { 0 },
         })
     }
 
@@ -55,20 +53,29 @@ impl Classic {
         number: &mut u64,
         each: &mut impl FnMut(&Frame<'_>),
     ) -> Result<bool, Fault> {
-        let mut rest = stream.unread();
+        let (mut rest, is_last_batch) = (stream.unread(), stream.is_exhausted());
         let wanted = loop {
-            let Some(header) = rest.first_chunk::<16>() else {
+            let Some(header) = rest.first_chunk::<RECORD_HEADER>() else {
                 break self.record_header;
             };
             let word = |at| self.order.word(header, at);
             let captured = word(8);
-            if captured > self.longest {
+            if captured > LONGEST_RECORD {
                 return Err(Fault::AbsurdLength(captured));
             }
             let end = self.record_header + captured as usize;
             let Some(data) = rest.get(self.record_header..end) else {
                 break end;
             };
+            // Where zeros follow a record, they may have begun inside it.
+            let is_zeroed = match rest[end..].first_chunk() {
+                Some(next) => *next == [0; RECORD_HEADER] && rest[end - 1] == 0,
+                None if is_last_batch => false,
+                None => break end + RECORD_HEADER,
+            };
+            if is_zeroed || *header == [0; RECORD_HEADER] {
+                return Ok(stream.end_at_zeros());
+            }
             *number += 1;
             each(&Frame {
                 number: *number,
@@ -81,6 +88,6 @@ impl Classic {
             rest = &rest[end..];
         };
         stream.consume(stream.unread().len() - rest.len());
-        Ok(stream.fill(wanted)?)
+        Ok(stream.fill(wanted)? || !is_last_batch)
     }
 }

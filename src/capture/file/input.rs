@@ -7,10 +7,19 @@ use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail};
 
-use super::Reader;
 use super::fault::Fault;
 use super::stream::{Kind, MAGIC};
+use super::{A_YEAR, Reader, UNSTAMPED};
 use crate::time::Time;
+
+/// What the first frames of a file show, in the order in which the files of a set are read.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum First {
+    Stamp(Time),
+    /// It has several frames, and none has a timestamp.
+    Unstamped,
+    Nothing,
+}
 
 /// One file of a capture.
 #[derive(Clone)]
@@ -19,6 +28,7 @@ pub(super) struct Part {
     /// A pipe's contents, in a temporary file.
     spool: Option<Arc<File>>,
     pub len: u64,
+    first: First,
 }
 
 impl Part {
@@ -33,6 +43,7 @@ impl Part {
                     path: path.to_owned(),
                     spool: None,
                     len: metadata.len(),
+                    first: First::Nothing,
                 });
             }
             spool(file)?
@@ -41,7 +52,29 @@ impl Part {
             path: path.to_owned(),
             len: spool.metadata()?.len(),
             spool: Some(Arc::new(spool)),
+            first: First::Nothing,
         })
+    }
+
+    /// Reads as far as the first timestamp.
+    fn look_at_start(&mut self) -> anyhow::Result<()> {
+        let alone = Input {
+            name: String::new(),
+            parts: vec![self.clone()],
+            interface: None,
+            start: None,
+        };
+        let (mut reader, mut first) = (Reader::new(&alone), First::Nothing);
+        while first >= First::Unstamped
+            && reader.read_batch(|frame| match frame.time {
+                _ if first < First::Unstamped => {}
+                UNSTAMPED if frame.number == 1 => {}
+                UNSTAMPED => first = First::Unstamped,
+                time => first = First::Stamp(time),
+            })?
+        {}
+        self.first = first;
+        Ok(())
     }
 
     /// Files are opened one at a time, since a set may hold more than a process can have open.
@@ -71,6 +104,8 @@ pub struct Input {
     name: String,
     pub(super) parts: Vec<Part>,
     pub(super) interface: Option<String>,
+    /// The time for frames that come before any with a timestamp.
+    pub(super) start: Option<Time>,
 }
 
 impl Input {
@@ -88,10 +123,9 @@ impl Input {
             name,
             parts,
             interface: None,
+            start: None,
         };
-        if input.parts.len() > 1 {
-            input.put_in_order()?;
-        }
+        input.put_in_order()?;
         Ok(input)
     }
 
@@ -103,8 +137,25 @@ impl Input {
                 |it| format!("{} (interface {it})", self.name),
             ),
             interface: interface.map(str::to_owned),
-            parts: self.parts,
+            ..self
         }
+    }
+
+    /// Refuses a capture without timestamps beside one that has them.
+    pub fn check_comparable(&self, other: &Input) -> anyhow::Result<()> {
+        for (one, other) in [(self, other), (other, self)] {
+            if one.parts[0].first == First::Unstamped
+                && matches!(other.parts[0].first, First::Stamp(_))
+            {
+                bail!(
+                    "{}: its frames have no timestamps, so nothing tells which part of {} it should hold; \
+                     capture again with tcpdump or dumpcap",
+                    one.name,
+                    other.name
+                );
+            }
+        }
+        Ok(())
     }
 
     /// What the user called it.
@@ -124,25 +175,15 @@ impl Input {
 
     /// By first packet: `cap10` sorts before `cap2`, and a ring buffer wraps around.
     fn put_in_order(&mut self) -> anyhow::Result<()> {
-        let mut timed = Vec::new();
         // A capture that is stopped just as it rotates leaves an empty file.
-        for part in self.parts.drain(..).filter(|part| part.len > 0) {
-            let alone = Input {
-                name: String::new(),
-                parts: vec![part.clone()],
-                interface: None,
-            };
-            let (mut reader, mut first) = (Reader::new(&alone), None);
-            while first.is_none()
-                && reader.read_batch(|frame| _ = first.get_or_insert(frame.time))?
-            {}
-            timed.push((first.unwrap_or(Time::MAX), part));
-        }
-        if timed.is_empty() {
-            bail!("{}: {}", self.name, Fault::Empty);
-        }
-        timed.sort_by_key(|(time, _)| *time);
-        self.parts = timed.into_iter().map(|(_, part)| part).collect();
+        self.parts.retain(|part| part.len > 0);
+        self.parts.iter_mut().try_for_each(Part::look_at_start)?;
+        self.parts.sort_by_key(|part| part.first);
+        self.start = match self.parts.first().map(|part| part.first) {
+            None => bail!("{}: {}", self.name, Fault::Empty),
+            Some(First::Stamp(time)) if time >= A_YEAR => Some(time),
+            Some(_) => None,
+        };
         Ok(())
     }
 }

@@ -1,9 +1,9 @@
 //! Capture files: pcap and pcapng, compressed or not, alone or in a rotated set.
 //!
-//! pcap-parser reads the headers and options. Packet records are cut straight from the buffer, at
-//! about half its cost for each.
+//! Records are cut straight from the buffer, at about half the cost of a general parser.
 
 mod classic;
+mod declared;
 mod fault;
 mod input;
 mod ng;
@@ -11,10 +11,17 @@ mod reader;
 mod stream;
 mod writer;
 
+pub use declared::{Declared, DeclaredDrops};
 pub use input::Input;
 pub use reader::*;
 pub use writer::Writer;
 
+use crate::time::{SECOND, Time};
+
+/// The time of a frame that has none.
+const UNSTAMPED: Time = Time(0);
+/// A clock that shows less than this may have started from zero with the capture.
+const A_YEAR: Time = Time(365 * 86_400 * SECOND);
 /// No link carries a longer packet; Linux's BIG TCP stops at half of it.
 const LONGEST_RECORD: u32 = 1 << 20;
 
@@ -36,5 +43,21 @@ impl Order {
         } else {
             word
         }
+    }
+
+    /// The two 16-bit fields at `at`.
+    #[inline(always)]
+    fn halves(self, bytes: &[u8], at: usize) -> (u16, u16) {
+        let word = self.word(bytes, at);
+        match self {
+            Order::Little => (word as u16, (word >> 16) as u16),
+            Order::Big => ((word >> 16) as u16, word as u16),
+        }
+    }
+
+    /// The pcapng timestamp at `at`, whose high word comes first in either order.
+    #[inline(always)]
+    fn ticks(self, bytes: &[u8], at: usize) -> u64 {
+        u64::from(self.word(bytes, at)) << 32 | u64::from(self.word(bytes, at + 4))
     }
 }

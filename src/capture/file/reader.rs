@@ -11,10 +11,35 @@ use super::fault::Fault;
 use super::input::{Input, Part};
 use super::ng::Ng;
 use super::stream::{Extent, Kind, Stream};
+use super::{A_YEAR, Declared, UNSTAMPED};
 use crate::model::Notice;
 use crate::packet::Frame;
+use crate::time::Time;
 
 const MAX_WARNINGS: usize = 8;
+/// Among frames that have a time, more than this many without one cannot be placed.
+const LONGEST_UNSTAMPED_RUN: u64 = 16;
+
+/// Runs of frames that have no timestamp.
+#[derive(Default)]
+struct Unstamped {
+    last: u64,
+    run: u64,
+    longest_run: u64,
+}
+
+impl Unstamped {
+    #[cold]
+    fn count(&mut self, number: u64) {
+        self.run = if number == self.last + 1 {
+            self.run + 1
+        } else {
+            1
+        };
+        self.last = number;
+        self.longest_run = self.longest_run.max(self.run);
+    }
+}
 
 enum Format {
     Classic(Classic),
@@ -44,11 +69,12 @@ impl Records {
     pub fn read_batch(
         &mut self,
         number: &mut u64,
-        each: &mut impl FnMut(&Frame<'_>),
+        declared: &mut Declared,
+        mut each: impl FnMut(&Frame<'_>),
     ) -> Result<bool, Fault> {
         match &mut self.format {
-            Format::Classic(format) => format.read_batch(&mut self.stream, number, each),
-            Format::Ng(format) => format.read_batch(&mut self.stream, number, each),
+            Format::Classic(format) => format.read_batch(&mut self.stream, number, &mut each),
+            Format::Ng(format) => format.read_batch(&mut self.stream, number, declared, &mut each),
         }
     }
 }
@@ -60,12 +86,15 @@ pub struct Reader<'a> {
     interface: Option<&'a str>,
     records: Option<Records>,
     number: u64,
+    /// The time of the last frame that had one, which a frame without one shares.
+    time: Time,
+    unstamped: Unstamped,
     bytes_before: u64,
     bytes_in_part: Arc<AtomicU64>,
     /// What was wrong with the files that have been read to their end.
     pub warnings: Vec<Notice>,
-    /// The packets that those files say their capture dropped.
-    pub reported_drops: u64,
+    /// What the files have said of their capture so far.
+    pub declared: Declared,
 }
 
 impl<'a> Reader<'a> {
@@ -76,10 +105,12 @@ impl<'a> Reader<'a> {
             interface: input.interface.as_deref(),
             records: None,
             number: 0,
+            time: input.start.unwrap_or(UNSTAMPED),
+            unstamped: Unstamped::default(),
             bytes_before: 0,
             bytes_in_part: Arc::default(),
             warnings: Vec::new(),
-            reported_drops: 0,
+            declared: Declared::default(),
         }
     }
 
@@ -94,10 +125,32 @@ impl<'a> Reader<'a> {
             Some(records) => records,
             None => self.records.insert(self.open(part).with_context(name)?),
         };
-        if !records
-            .read_batch(&mut self.number, &mut each)
-            .with_context(name)?
-        {
+        let mut latest = self.time;
+        let has_more = records.read_batch(
+            &mut self.number,
+            &mut self.declared,
+            #[inline(always)]
+            |frame: &Frame<'_>| {
+                if frame.time != UNSTAMPED {
+                    latest = frame.time;
+                } else {
+                    self.unstamped.count(frame.number);
+                }
+                each(&Frame {
+                    time: latest,
+                    ..*frame
+                });
+            },
+        );
+        self.time = latest;
+        if latest >= A_YEAR && self.unstamped.longest_run > LONGEST_UNSTAMPED_RUN {
+            bail!(
+                "{}: {} frames in a row have no timestamps, so nothing tells when they were captured",
+                name(),
+                self.unstamped.longest_run
+            );
+        }
+        if !has_more.with_context(name)? {
             self.finish(part).with_context(name)?;
         }
         Ok(!self.parts.is_empty())
@@ -125,22 +178,29 @@ impl<'a> Reader<'a> {
         let Some(Records { stream, format }) = self.records.take() else {
             return Ok(());
         };
-        if let Format::Ng(ng) = format {
-            self.reported_drops = self.reported_drops.saturating_add(ng.drops());
+        if let Format::Ng(mut ng) = format {
             if let Some(choice) = self.interface.filter(|_| !ng.has_choice) {
                 bail!(
                     "no interface {choice:?}; the file has {}",
                     ng.interface_names().join(", ")
                 );
             }
+            ng.end_section(&mut self.declared);
         }
         if stream.is_truncated() && self.warnings.len() < MAX_WARNINGS {
             let message = format!(
-                "{} is truncated: it ends in the middle of a packet, and is used up to frame {}",
+                "{} is truncated: it ends in the middle of a packet or in zeros, and is used up to frame {}",
                 part.path.display(),
                 self.number
             );
             self.warnings.push(Notice::new("truncated_file", message));
+        }
+        if self.time == UNSTAMPED && self.number > 1 && self.parts.len() == 1 {
+            let message = format!(
+                "{} has no timestamps, so the captures are taken to cover the same time",
+                part.path.display()
+            );
+            self.warnings.push(Notice::new("no_timestamps", message));
         }
         self.bytes_before += part.len;
         self.bytes_in_part = Arc::default();
@@ -153,7 +213,10 @@ impl<'a> Reader<'a> {
 #[cfg(feature = "internals")]
 pub fn read_any(bytes: &[u8], mut each: impl FnMut(&Frame<'_>)) -> anyhow::Result<()> {
     let mut records = Records::open(std::io::Cursor::new(bytes.to_vec()), None)?;
-    let mut number = 0;
-    while records.read_batch(&mut number, &mut each)? {}
+    let (mut number, mut declared) = (0, Declared::default());
+    while records.read_batch(&mut number, &mut declared, &mut each)? {}
+    if let Format::Ng(ng) = &mut records.format {
+        ng.end_section(&mut declared);
+    }
     Ok(())
 }

@@ -29,6 +29,7 @@ impl Kind {
             [0xd4, 0xc3, 0xb2, 0xa1, ..]
             | [0x4d, 0x3c, 0xb2, 0xa1, ..]
             | [0x34, 0xcd, 0xb2, 0xa1, ..]
+            | [0xa1, 0xb2, 0xcd, 0x34, ..]
             | [0xa1, 0xb2, 0xc3, 0xd4, ..]
             | [0xa1, 0xb2, 0x3c, 0x4d, ..] => Ok(Kind::Classic),
             [0x0a, 0x0d, 0x0d, 0x0a, ..] => Ok(Kind::Ng),
@@ -69,6 +70,7 @@ pub(super) struct Stream {
     end: usize,
     /// Whether the compressed data, or something that was being skipped, broke off.
     broke_off: bool,
+    is_exhausted: bool,
 }
 
 impl Stream {
@@ -97,6 +99,7 @@ impl Stream {
             start: 0,
             end: 0,
             broke_off: false,
+            is_exhausted: false,
         }
     }
 
@@ -134,7 +137,20 @@ impl Stream {
                 Err(error) => return Err(error),
             }
         }
-        Ok(self.end >= wanted)
+        self.is_exhausted = self.end < wanted;
+        Ok(!self.is_exhausted)
+    }
+
+    /// Whether what is unread is all that the file has left.
+    pub fn is_exhausted(&self) -> bool {
+        self.is_exhausted
+    }
+
+    /// Ends the file at the zeros that a power cut leaves for what was never written. Gives false.
+    #[cold]
+    pub fn end_at_zeros(&mut self) -> bool {
+        self.broke_off = true;
+        false
     }
 
     /// Passes over bytes without holding them all.

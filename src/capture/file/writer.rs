@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::ng::{BYTE_ORDER_MAGIC, block, option};
+use super::ng::{BYTE_ORDER_MAGIC, block, options};
 use crate::packet::{Frame, LinkType};
 
 const COMMENT: u16 = 1;
@@ -70,8 +70,8 @@ impl<W: Write> Writer<W> {
             return Ok(index as u32);
         }
         let options = [
-            (option::NAME, name.as_bytes()),
-            (option::RESOLUTION, &[NANOSECONDS]),
+            (options::NAME, name.as_bytes()),
+            (options::RESOLUTION, &[NANOSECONDS]),
         ];
         self.block(block::INTERFACE, &[link.0.into(), 0], &[], &options)?;
         self.interfaces.push((name, link));
