@@ -1,6 +1,7 @@
 //! What tapdiff concludes, as plain values. Both drivers make them, and every output reads them.
 
 mod both;
+mod cause;
 mod doubt;
 mod events;
 mod findings;
@@ -11,6 +12,7 @@ mod place;
 mod tally;
 
 pub use both::{Both, ByDirection, ByPoint, BySide, OneOfTwo};
+pub use cause::{Cause, Chart, Diagnosis, Facts, KindLoss};
 pub use doubt::Doubt;
 pub use events::{CaptureStatus, Event, Verdict};
 pub use findings::*;

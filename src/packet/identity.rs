@@ -13,7 +13,7 @@
 //! counted rightly, but only timing can tell which of them was lost.
 
 use super::role::tcp_flag::{RST, SYN};
-use super::role::{is_icmp_error, quoted_flow};
+use super::role::{error_token, is_icmp_error};
 use super::sighting::FRAGMENT_HEADER;
 use super::{Flow, Frame, Packet, Sighting, protocol};
 
@@ -228,10 +228,7 @@ fn read_icmp(sighting: &mut Sighting, bytes: &[u8], seed: u64) -> usize {
     let type_and_code = word(bytes, 0) >> 16;
     sighting.control = (type_and_code >> 8) as u8;
     if is_icmp_error(sighting.flow.protocol(), sighting.control) {
-        sighting.token = bytes
-            .get(8..)
-            .and_then(quoted_flow)
-            .map_or(0, |it| it.token());
+        sighting.token = error_token(sighting.flow.protocol(), bytes);
         sighting.content = hash(seed, type_and_code.into(), 0);
         sighting.ack = hash_prefix(seed, bytes, 8) as u32;
     } else {

@@ -19,5 +19,5 @@ pub use flow::{Address, Flow, protocol};
 pub use frame::{Fragment, Frame, LinkType, Packet, Skip, SkipCounts};
 pub use identity::{Identity, hash};
 pub use observer::{ETHERNET_MTU, Observations, Observer, Rules};
-pub use role::{Role, tcp_flag};
+pub use role::{Rejection, Role, tcp_flag};
 pub use sighting::Sighting;

@@ -35,7 +35,68 @@ pub enum Role {
     Other,
 }
 
+/// What a reset or an ICMP error says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Rejection {
+    /// A TCP reset.
+    Reset,
+    /// The packet did not fit a link, whose MTU the error may give.
+    TooBig(Option<u16>),
+    /// Its TTL ran out.
+    TimeExceeded,
+    /// A rule forbids it.
+    Prohibited,
+    /// There is no way to its network, host or port.
+    Unreachable,
+    /// Something that does not tell of a drop on the way, such as a redirect.
+    Other,
+}
+
+impl Rejection {
+    /// The name in reports.
+    pub fn name(self) -> &'static str {
+        match self {
+            Rejection::Reset => "reset",
+            Rejection::TooBig(_) => "too big",
+            Rejection::TimeExceeded => "time exceeded",
+            Rejection::Prohibited => "prohibited",
+            Rejection::Unreachable => "unreachable",
+            Rejection::Other => "error",
+        }
+    }
+}
+
+/// No link has a smaller MTU, and no ICMP code is as high, so one field holds either.
+const LEAST_MTU: u16 = 68;
+const FRAGMENTATION_NEEDED: u16 = 4;
+
 impl Sighting {
+    /// What it says, if it is a reset or an ICMP error.
+    pub fn rejection(&self) -> Option<Rejection> {
+        use protocol::{ICMP, ICMPV6, TCP};
+        let code_or_mtu = self.token as u16;
+        let said = match (self.flow.protocol(), self.control, code_or_mtu) {
+            (TCP, ..) => Rejection::Reset,
+            (ICMP, 3, LEAST_MTU..) | (ICMPV6, 2, LEAST_MTU..) => {
+                Rejection::TooBig(Some(code_or_mtu))
+            }
+            (ICMP, 3, FRAGMENTATION_NEEDED) | (ICMPV6, 2, _) => Rejection::TooBig(None),
+            (ICMP, 3, 9 | 10 | 13) | (ICMPV6, 1, 1 | 5 | 6) => Rejection::Prohibited,
+            (ICMP, 3, _) | (ICMPV6, 1, _) => Rejection::Unreachable,
+            (ICMP, 11, 0) | (ICMPV6, 3, 0) => Rejection::TimeExceeded,
+            _ => Rejection::Other,
+        };
+        (self.role() == Role::Rejection).then_some(said)
+    }
+
+    /// For a reset or an ICMP error, the [`Flow::token`] of the flow that it is about.
+    pub fn rejected_token(&self) -> u16 {
+        match self.is_tcp() {
+            true => self.flow.reversed().token(),
+            false => (self.token >> 16) as u16,
+        }
+    }
+
     /// What it asks for or answers.
     #[inline(always)]
     pub fn role(&self) -> Role {
@@ -74,16 +135,33 @@ impl Sighting {
 }
 
 impl Flow {
-    /// What [`Sighting::token`] holds in an ICMP error that quotes a packet of this flow.
-    pub fn token(&self) -> u32 {
+    /// With its sender's address, what ties a reset or an ICMP error to it.
+    pub fn token(&self) -> u16 {
         let src = hash(self.service(), self.src.0[0], self.src.0[1]);
-        hash(src, self.dst.0[0], self.dst.0[1]) as u32
+        hash(src, self.dst.0[0], self.dst.0[1]) as u16
     }
 }
 
 #[inline(always)]
 fn is_dns(flow: &Flow) -> bool {
     matches!(flow.ports(), Some((DNS_PORT, _) | (_, DNS_PORT)))
+}
+
+/// An ICMP error's [`Sighting::token`]: that of the flow that it quotes, then its MTU or its code.
+pub(super) fn error_token(protocol: u8, icmp: &[u8]) -> u32 {
+    let Some((&[kind, code, _, _, _, _, high, low], quote)) = icmp.split_first_chunk() else {
+        return 0;
+    };
+    let mtu = u16::from_be_bytes([high, low]);
+    let code_or_mtu = match (protocol, kind, code.into()) {
+        (protocol::ICMP, 3, FRAGMENTATION_NEEDED) | (protocol::ICMPV6, 2, _)
+            if mtu >= LEAST_MTU =>
+        {
+            mtu
+        }
+        (.., code) => code.min(LEAST_MTU - 1),
+    };
+    u32::from(quoted_flow(quote).map_or(0, |it| it.token())) << 16 | u32::from(code_or_mtu)
 }
 
 pub(super) fn is_icmp_error(protocol: u8, kind: u8) -> bool {
@@ -95,7 +173,7 @@ pub(super) fn is_icmp_error(protocol: u8, kind: u8) -> bool {
 }
 
 /// The flow of the packet that an ICMP error quotes, if enough of it was captured.
-pub(super) fn quoted_flow(quote: &[u8]) -> Option<Flow> {
+fn quoted_flow(quote: &[u8]) -> Option<Flow> {
     let (src, dst, protocol, header_len) = if quote.first()? >> 4 == 4 {
         let address = |at| {
             Some(Address::v4(u32::from_be_bytes(
