@@ -32,6 +32,9 @@ pub(super) struct Args {
     /// Both captures cover the same time and traffic, so what one lacks is lost or unexpected
     #[arg(long)]
     strict: bool,
+    /// Every capture ran throughout, so silence is loss; all other evidence still counts
+    #[arg(long)]
+    same_time: bool,
     /// Take only this interface of a pcapng file as the upstream point, by name or number
     #[arg(long, value_name = "IFACE")]
     upstream_interface: Option<String>,
@@ -83,6 +86,7 @@ pub(super) fn run(args: Args) -> anyhow::Result<Ending> {
         settings: measure.settings(),
         max_delay: measure.max_delay(),
         strict: args.strict,
+        same_time: args.same_time,
         dedup: measure.dedup,
         filter: measure.filter,
         mtu: measure.mtu.map(|it| it.0),

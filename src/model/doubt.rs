@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Doubt {
-    /// The other capture had not begun, or had ended.
+    /// The other capture may not have begun, or may have ended.
     OutsideCommonTime,
-    /// No packet of one of the hosts was ever seen at both points.
+    /// Their conversation works without the other point, or one of their hosts never passes both.
     NeverCrosses,
     /// The captures have no packet in common.
     NothingShared,
@@ -24,7 +24,7 @@ pub enum Doubt {
     Overflow,
     /// Nearly every packet is missing at one point and new at the other.
     Rewritten,
-    /// Their receiver answered them, so the other capture missed them.
+    /// The other capture missed them, or others at that time, as answers show.
     CaptureMissed,
     /// Nothing tells which way they travel, and so whether they are lost or unexpected.
     UnknownDirection,
@@ -51,10 +51,8 @@ impl Doubt {
     /// The reason in words, to follow "unconfirmed: ".
     pub fn explanation(self) -> &'static str {
         match self {
-            Doubt::OutsideCommonTime => "the other capture was not running",
-            Doubt::NeverCrosses => {
-                "their hosts never cross both points (local traffic, or wholly blocked)"
-            }
+            Doubt::OutsideCommonTime => "the other capture holds nothing from that time",
+            Doubt::NeverCrosses => "their traffic never passes both points",
             Doubt::NothingShared => "the captures share no packet",
             Doubt::CaptureDrops => "a capture dropped packets",
             Doubt::CaptureDown => "a capture was down",
@@ -62,7 +60,7 @@ impl Doubt {
             Doubt::Boundaries => "the points see different packet boundaries",
             Doubt::Overflow => "the difference was too large to list",
             Doubt::Rewritten => "something between the points rewrites the packets",
-            Doubt::CaptureMissed => "the other capture misses packets",
+            Doubt::CaptureMissed => "the other capture missed packets",
             Doubt::UnknownDirection => "nothing tells which way they travel",
         }
     }

@@ -10,11 +10,13 @@ pub struct Findings {
     pub captures: ByPoint<CaptureSummary>,
     /// The totals.
     pub directions: ByDirection<Tally>,
+    /// False if traffic goes both ways and nothing tells them apart: all then counts as forward.
+    pub knows_directions: bool,
     /// The one-way delay, where packets could be timed.
     pub delays: ByDirection<Option<Delay>>,
     /// How the clocks relate; `None` if no packet could be timed.
     pub clock: Option<Clock>,
-    /// The unconfirmed packets, by reason.
+    /// The unconfirmed packets by reason, with the likeliest loss first.
     pub unconfirmed: Vec<Unconfirmed>,
     /// The totals over time.
     pub timeline: Timeline,
@@ -75,6 +77,8 @@ pub struct Clock {
     pub uncertainty: Option<Nanos>,
     /// How much faster the downstream clock runs, in parts per million.
     pub drift_ppm: f64,
+    /// How far apart the offset's extremes are, if it wanders; else 0.
+    pub wander: Nanos,
     /// How often one of the clocks stepped.
     pub steps: usize,
     /// What this means for the delays.
@@ -90,6 +94,23 @@ pub struct Unconfirmed {
     pub packets: u64,
     /// Their largest flows, largest first; at most ten.
     pub flows: Vec<UnconfirmedFlow>,
+    /// How many of them may well be lost.
+    pub suspect: u64,
+    /// The flows of those, likeliest first; at most ten.
+    pub suspect_flows: Vec<UnconfirmedFlow>,
+}
+
+impl Unconfirmed {
+    /// No packets yet.
+    pub fn none(doubt: Doubt) -> Unconfirmed {
+        Unconfirmed {
+            doubt,
+            packets: 0,
+            flows: Vec::new(),
+            suspect: 0,
+            suspect_flows: Vec::new(),
+        }
+    }
 }
 
 /// One flow's unconfirmed packets.
@@ -103,6 +124,19 @@ pub struct UnconfirmedFlow {
     pub flow: Flow,
     /// How many.
     pub packets: u64,
+    /// How many of them may well be lost.
+    pub suspect: u64,
+    /// The suspect ones that called for an answer, and got none.
+    pub unanswered: u64,
+    /// Whether their sender repeated itself.
+    pub is_repeated: bool,
+}
+
+impl UnconfirmedFlow {
+    /// Greater for a flow that is likelier to have lost its suspect packets.
+    pub fn likelihood(&self) -> impl Ord + use<> {
+        (self.is_repeated, self.unanswered, self.suspect)
+    }
 }
 
 /// The totals in equal steps of time; they add up to [`Findings::directions`].

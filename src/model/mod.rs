@@ -20,4 +20,4 @@ pub use list::List;
 pub use local::{Routing, Way, class};
 pub use notice::Notice;
 pub use place::{Direction, Point, Side};
-pub use tally::{Fate, FlowCount, FlowLoss, Outcome, Tally};
+pub use tally::{Fate, FlowCount, FlowLoss, FlowTraffic, Outcome, Tally};

@@ -130,8 +130,19 @@ pub struct FlowLoss {
     pub packets: u64,
     /// Their IP bytes.
     pub bytes: u64,
-    /// False for an estimate.
+    /// False for an estimate, or if a capture's drops leave open which packets were lost.
     pub exact: bool,
+    /// All its packets, where they are known.
+    pub traffic: Option<FlowTraffic>,
+}
+
+/// The packets of one flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FlowTraffic {
+    /// Seen at their first point.
+    pub sent: u64,
+    /// Received or lost.
+    pub compared: u64,
 }
 
 /// Some packets of one flow.

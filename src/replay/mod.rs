@@ -3,15 +3,16 @@
 //! A [`plan`] says how. A [`pass`] subtracts the files' tables window by window, and reads the
 //! packets that they list back from the windows' journals. [`settle`] gives each of those its fate.
 
-mod hosts;
 mod notices;
 mod pass;
 mod plan;
 mod reading;
 mod settle;
 mod sorter;
+mod spool;
 mod timeline;
 mod timing;
+mod wander;
 
 use std::path::PathBuf;
 
@@ -22,10 +23,11 @@ use self::notices::{Case, lack_of_ip};
 use self::pass::Pass;
 use self::plan::Plan;
 use self::reading::{Reading, overlap};
+use self::settle::Mix;
 use self::timing::Timing;
 use crate::capture::Input;
 use crate::engine::Settings;
-use crate::engine::learn::{Certainty, Join, Twin};
+use crate::engine::learn::{Basis, Certainty, Join, Twin, misdirected};
 use crate::model::{ByPoint, CaptureSummary, Findings, FlowLoss, List, LostPacket};
 use crate::model::{Direction, Point};
 use crate::packet::Flow;
@@ -53,6 +55,8 @@ pub struct Options {
     pub max_delay: Nanos,
     /// Both files cover the same time and traffic.
     pub strict: bool,
+    /// Both captures ran throughout.
+    pub same_time: bool,
     /// Remove mirror copies.
     pub dedup: bool,
     /// A BPF expression.
@@ -190,20 +194,25 @@ fn conclude(
             }
         );
     }
-    let twins = Join::new(plan.identity(), uniform.iter()).twins;
-    let timing = Timing::new(&twins, &plan.alignment, options.max_delay);
-    let tcp_share =
-        twins.iter().filter(|twin| twin.up.is_tcp()).count() as f64 / twins.len().max(1) as f64;
-    drop((twins, uniform));
+    let join = Join::new(plan.identity(), uniform.iter());
+    let timing = Timing::new(&join.twins, &plan.alignment, options.max_delay);
+    let mix = Mix::new(
+        &join.twins,
+        match plan.basis {
+            Basis::Given => misdirected(&join, options.max_delay),
+            _ => HashSet::default(),
+        },
+    );
+    drop((join, uniform));
 
     let packets = censuses
         .each_ref()
-        .map(|census| census.packets[0] + census.packets[1]);
+        .map(|census| census.packets.values().sum());
     let leftovers = leftovers.ok_or_else(|| anyhow!("the captures were only sampled"))?;
-    let mut settled = settle::settle(leftovers, censuses, &accounts, plan, options, tcp_share)
+    let mut settled = settle::settle(leftovers, censuses, &accounts, plan, options, &mix)
         .context(TEMPORARY_FILE)?;
     let clock = timing.as_ref().map(|timing| timing.clock);
-    let delays = timing.as_ref().map_or([None; 2], Timing::delays);
+    let delays = timing.as_ref().map(Timing::delays).unwrap_or_default();
     timing
         .into_iter()
         .for_each(|timing| timing.spread_over(&mut settled.timeline));
@@ -224,6 +233,7 @@ fn conclude(
         settled: &settled,
         clock,
         translation,
+        misdirected: mix.misdirected.iter().min().copied(),
     };
     let (detected, warnings) = (case.detected(), case.warnings());
     let findings = Findings {
@@ -233,8 +243,9 @@ fn conclude(
             skipped: accounts[point].observations.skipped,
             span: accounts[point].span,
         }),
-        directions: settled.directions.into(),
-        delays: delays.into(),
+        directions: settled.directions,
+        knows_directions: plan.basis != Basis::Unknown,
+        delays,
         clock,
         unconfirmed: settled.unconfirmed,
         timeline: settled.timeline,
@@ -245,23 +256,18 @@ fn conclude(
             (settled.lists.flows, translations),
             |(sums, translations)| {
                 Box::new(sums.iter().map(|sum| {
-                    let sum = sum?;
-                    let direction = Direction::BOTH[sum.kind as usize];
-                    Ok(FlowLoss {
-                        direction,
-                        flow: sum.flow,
-                        translated: translations.get(&(direction, sum.flow)).copied(),
-                        packets: sum.packets,
-                        bytes: sum.bytes,
-                        exact: true,
-                    })
+                    let loss = FlowLoss::from(sum?);
+                    let translated = translations.get(&(loss.direction, loss.flow)).copied();
+                    Ok(FlowLoss { translated, ..loss })
                 }))
             },
         ),
         lost_packets: List::new(settled.lists.packets, |losses| {
             Box::new(losses.iter().map(|loss| loss.map(LostPacket::from)))
         }),
-        lost_frames: ByPoint::from(settled.lists.frames)
+        lost_frames: settled
+            .lists
+            .frames
             .map(|frames| List::new(frames, |frames| Box::new(frames.iter()))),
     };
     Ok((findings, settled.suspects))

@@ -3,13 +3,13 @@
 use super::Options;
 use super::plan::Plan;
 use super::reading::Account;
-use super::settle::Settled;
+use super::settle::{Edge, Settled};
 use crate::capture::Input;
 use crate::engine::Incomparable;
 use crate::engine::learn::Basis;
-use crate::model::{Clock, DelayBasis, Direction, Doubt, Notice, Point};
-use crate::packet::{Flow, Skip};
-use crate::time::Span;
+use crate::model::{Clock, DelayBasis, Doubt, Notice, OneOfTwo, Point};
+use crate::packet::{Address, Flow, Skip};
+use crate::time::{Nanos, Span};
 
 /// What there is to speak of. Arrays of two are by point.
 pub(super) struct Case<'a> {
@@ -23,6 +23,8 @@ pub(super) struct Case<'a> {
     pub clock: Option<Clock>,
     /// A flow in its two forms.
     pub translation: Option<(Flow, Flow)>,
+    /// A source that travels against the direction that `--upstream-net` gives it.
+    pub misdirected: Option<Address>,
 }
 
 /// Why a capture has no IP packets, if it has none.
@@ -56,11 +58,21 @@ impl Case<'_> {
             Basis::Ttl => Some("directions inferred from the TTL"),
             Basis::Timing => Some("directions inferred from the timestamps"),
             Basis::None => Some(
-                "no sign of direction, so all traffic counts as forward (--upstream-net sets it)",
+                "no sign of direction, so all traffic is assumed to go forward (--upstream-net sets it)",
+            ),
+            Basis::Unknown => Some(
+                "traffic goes both ways, and neither TTL nor timestamps tell which is which (--upstream-net sets it)",
             ),
         };
         direction.inspect(|it| say("direction", (*it).to_owned()));
         self.clock.inspect(|clock| say("clock", describe(clock)));
+        for (point, running) in self.settled.running.iter() {
+            for edge in Edge::BOTH {
+                if let Some(length) = running.assumption(edge) {
+                    say("assumed_running", assumption(point, edge, length));
+                }
+            }
+        }
         if let Some((up, down)) = self.translation {
             say(
                 "nat",
@@ -151,11 +163,24 @@ impl Case<'_> {
                 ),
             );
         }
-        if let drops @ 1.. = account.reported_drops {
+        if let drops @ 1.. = account.declared.packets(Doubt::CaptureDrops) {
             say(
                 "capture_drops",
                 format!(
                     "{name} says that its capture dropped {drops} packets, which cannot be told from loss"
+                ),
+            );
+        }
+        let declared: u64 = account
+            .declared
+            .drops
+            .iter()
+            .fold(0, |sum, it| sum.saturating_add(it.packets));
+        if let missed @ 1.. = self.settled.missed[Point::BOTH[point]].saturating_sub(declared) {
+            say(
+                "capture_missed",
+                format!(
+                    "{name} seems to have missed {missed} or more packets, which were answered or were seen further on"
                 ),
             );
         }
@@ -180,6 +205,14 @@ impl Case<'_> {
             notices.push(Incomparable::notice());
         }
         let mut say = |code, message: &str| notices.push(Notice::new(code, message));
+        if let Some(source) = self.misdirected {
+            say(
+                "wrong_direction",
+                &format!(
+                    "--upstream-net seems wrong or incomplete: by TTL or timestamps, traffic from {source} travels the other way"
+                ),
+            );
+        }
         if identity.ignore_tcp_seq && !asked.ignore_tcp_seq {
             say(
                 "tcp_seq_rewritten",
@@ -196,7 +229,7 @@ impl Case<'_> {
         }
         const CAUSES: &str = "a tunnel at one point (--decap), a NAT (--nat), a firewall that randomises TCP \
             sequence numbers (--ignore-tcp-seq) or IP IDs (--ignore-ip-id), or a proxy that ends the connections";
-        if directions.iter().all(|it| it.received == 0) && !self.packets.contains(&0) {
+        if directions.values().all(|it| it.received == 0) && !self.packets.contains(&0) {
             say(
                 "nothing_shared",
                 &format!(
@@ -212,7 +245,7 @@ impl Case<'_> {
                 ),
             );
         } else {
-            for (direction, tally) in Direction::BOTH.into_iter().zip(directions) {
+            for (direction, tally) in directions.iter() {
                 if tally.unexpected >= 20 && tally.unexpected * 20 >= tally.received {
                     say(
                         "many_unexpected",
@@ -236,6 +269,18 @@ impl Case<'_> {
     }
 }
 
+fn assumption(point: Point, edge: Edge, length: Nanos) -> String {
+    let when = match edge {
+        Edge::Start => "before its first packet",
+        Edge::End => "after its last packet",
+    };
+    format!(
+        "the {} capture is assumed to have run for {} {when}, since a sender repeated itself unanswered all that time",
+        point.name(),
+        Span(length)
+    )
+}
+
 fn describe(clock: &Clock) -> String {
     if clock.basis == DelayBasis::SameClock {
         return "the timestamps fit clocks that agree".to_owned();
@@ -251,6 +296,9 @@ fn describe(clock: &Clock) -> String {
     };
     if clock.drift_ppm != 0.0 {
         text += &format!(", drifting by {:+.0} ppm", clock.drift_ppm);
+    }
+    if clock.wander != 0 {
+        text += &format!(" at first, and wanders by {}", Span(clock.wander));
     }
     match clock.steps {
         0 => text,

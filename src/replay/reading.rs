@@ -19,7 +19,6 @@ pub(super) struct Account {
     pub ends: Option<(Time, Time)>,
     pub span: Option<(Time, Time)>,
     pub warnings: Vec<Notice>,
-    pub reported_drops: u64,
     pub declared: Declared,
 }
 
@@ -105,10 +104,6 @@ impl<'a> Reading<'a> {
                 .first
                 .map(|_| (self.span.0, self.span.1.max(self.last))),
             warnings: self.reader.warnings,
-            reported_drops: self
-                .reader
-                .declared
-                .packets(crate::model::Doubt::CaptureDrops),
             declared: self.reader.declared,
         }
     }

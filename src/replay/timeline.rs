@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::model::{Bucket, Direction, Tally, Timeline};
+use crate::model::{Bucket, ByDirection, Direction, Tally, Timeline};
 use crate::packet::Sighting;
 use crate::time::{MILLISECOND, Nanos, Time};
 
@@ -12,7 +12,7 @@ pub(super) struct Buckets {
     step: Nanos,
     /// The first bucket's start, in steps.
     first: i64,
-    tallies: VecDeque<[Tally; 2]>,
+    tallies: VecDeque<ByDirection<Tally>>,
     /// The bucket used last, and its times; most packets fall in the same one.
     latest: (usize, std::ops::Range<Time>),
 }
@@ -29,9 +29,9 @@ impl Default for Buckets {
 }
 
 impl Buckets {
-    /// The tallies, by direction, of the bucket that holds `time`.
+    /// The tallies of the bucket that holds `time`.
     #[inline]
-    pub fn at(&mut self, time: Time) -> &mut [Tally; 2] {
+    pub fn at(&mut self, time: Time) -> &mut ByDirection<Tally> {
         if !self.latest.1.contains(&time) {
             self.find(time);
         }
@@ -46,7 +46,7 @@ impl Buckets {
                 .iter()
                 .take_while(|it| self.latest.1.contains(&it.time))
                 .count();
-            self.tallies[self.latest.0][direction as usize].received += 1 + with_it as u64;
+            self.tallies[self.latest.0][direction].received += 1 + with_it as u64;
             sightings = &rest[with_it..];
         }
     }
@@ -80,7 +80,9 @@ impl Buckets {
         let narrow = std::mem::take(&mut self.tallies);
         for (place, tallies) in (self.first.rem_euclid(2) as usize..).zip(narrow) {
             self.tallies.resize(place / 2 + 1, Default::default());
-            (0..2).for_each(|direction| self.tallies[place / 2][direction] += tallies[direction]);
+            for (direction, &tally) in tallies.iter() {
+                self.tallies[place / 2][direction] += tally;
+            }
         }
         self.first = self.first.div_euclid(2);
         self.step *= 2;
@@ -88,8 +90,8 @@ impl Buckets {
 
     /// The buckets count received packets as the upstream point saw them, which fragments and
     /// offload may make more or fewer than `received`. The difference is spread evenly.
-    pub fn finish(mut self, received: [u64; 2]) -> Timeline {
-        for (direction, &total) in received.iter().enumerate() {
+    pub fn finish(mut self, received: ByDirection<u64>) -> Timeline {
+        for (direction, &total) in received.iter() {
             let counted: u64 = self.tallies.iter().map(|it| it[direction].received).sum();
             let (mut so_far, mut given) = (0, 0);
             for tally in self.tallies.iter_mut().map(|it| &mut it[direction]) {
@@ -108,7 +110,7 @@ impl Buckets {
                 .tallies
                 .into_iter()
                 .map(|directions| Bucket {
-                    directions: directions.into(),
+                    directions,
                     delays: Default::default(),
                 })
                 .collect(),

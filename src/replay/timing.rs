@@ -2,81 +2,95 @@
 
 use std::collections::BTreeMap;
 
+use super::wander::Wander;
 use crate::engine::learn::{Alignment, Certainty, Knot, Twin, most_certain};
-use crate::model::{Clock, Delay, DelayBasis, Direction, Timeline};
+use crate::model::{ByDirection, Clock, Delay, DelayBasis, Direction, Point, Timeline};
 use crate::time::{MILLISECOND, Nanos, Time};
 
 /// Two interfaces of one host may stamp one packet out of order by this much.
 const SKEW: Nanos = MILLISECOND / 50;
 /// A slope outside this range is noise, or a queue.
 const DRIFTS: std::ops::Range<f64> = 2e-6..1e-3;
+/// No timestamp is taken to be more exact than this.
+const FINEST: Nanos = MILLISECOND / 1000;
 
-/// Arrays of two are by direction.
 pub(super) struct Timing {
     pub clock: Clock,
     /// Each timed packet's upstream time and delay.
-    samples: [Vec<(Time, Nanos)>; 2],
+    samples: ByDirection<Vec<(Time, Nanos)>>,
 }
 
-impl Timing {
-    /// `None` if no packet could be timed.
-    pub fn new(twins: &[Twin], alignment: &Alignment, max_delay: Nanos) -> Option<Timing> {
-        let timed = Direction::BOTH.map(|direction| {
-            let is_timed = |twin: &&Twin| {
-                twin.up.lane() == direction
-                    && twin.certainty > Certainty::Guess
-                    && alignment.is_timely(&twin.up, &twin.down)
-            };
-            most_certain(twins.iter().filter(is_timed))
-        });
-        let start = timed
-            .iter()
-            .filter_map(|it| it.first())
-            .min_by_key(|twin| twin.up.frame)?
-            .up
-            .time;
-        let drift = Direction::BOTH.map(|direction| drift(alignment.knots(direction), direction));
-        let drift = match (drift, timed.each_ref().map(Vec::is_empty)) {
+/// Clocks that keep their pace between steps.
+struct Steady<'a> {
+    alignment: &'a Alignment,
+    start: Time,
+    drift: f64,
+    /// The least lag in each segment.
+    floors: ByDirection<BTreeMap<u32, Nanos>>,
+}
+
+impl<'a> Steady<'a> {
+    fn fit(timed: &ByDirection<Vec<&Twin>>, alignment: &'a Alignment, start: Time) -> Steady<'a> {
+        let drifts = Direction::BOTH.map(|direction| drift(alignment.knots(direction), direction));
+        let drift = match (drifts, timed.each_ref().map(Vec::is_empty).into_array()) {
             ([Some(one), Some(other)], _) if agree(one, other) => one.midpoint(other),
             ([Some(only), _], [_, true]) | ([_, Some(only)], [true, _]) => only,
             _ => 0.0,
         };
-        let lag = |twin: &Twin| {
-            let drifted = (drift * (twin.up.time - start) as f64) as Nanos;
-            twin.up.lane().sign() * twin.diff().saturating_sub(drifted).max(-Nanos::MAX)
+        let mut steady = Steady {
+            alignment,
+            start,
+            drift,
+            floors: ByDirection::default(),
         };
-        let segment = |twin: &Twin| alignment.nearest(&twin.up).map_or(0, |knot| knot.segment);
-        // The least lag in each segment.
-        let floors = timed.each_ref().map(|twins| {
-            let mut floors = BTreeMap::new();
-            for twin in twins {
-                floors
-                    .entry(segment(twin))
-                    .and_modify(|floor| *floor = lag(twin).min(*floor))
-                    .or_insert(lag(twin));
-            }
-            floors
-        });
-        let fits = floors
-            .iter()
-            .flat_map(BTreeMap::values)
-            .all(|floor| (-SKEW..=max_delay).contains(floor));
-        let is_same = fits && drift == 0.0;
-        let first = floors.each_ref().map(|floors| {
+        for twin in timed.values().flatten() {
+            let (segment, lag) = (steady.segment(twin), steady.lag(twin));
+            let floor = steady.floors[twin.up.lane()].entry(segment).or_insert(lag);
+            *floor = lag.min(*floor);
+        }
+        steady
+    }
+
+    /// Delay plus the clocks' offset at the start.
+    fn lag(&self, twin: &Twin) -> Nanos {
+        let drifted = (self.drift * (twin.up.time - self.start) as f64) as Nanos;
+        twin.up.lane().sign() * twin.diff().saturating_sub(drifted).max(-Nanos::MAX)
+    }
+
+    fn segment(&self, twin: &Twin) -> u32 {
+        self.alignment
+            .nearest(&twin.up)
+            .map_or(0, |knot| knot.segment)
+    }
+
+    /// The round trip of the fastest packets, if there is traffic both ways and no clock stepped.
+    fn round_trip(&self) -> Option<Nanos> {
+        let [forward, reverse] = self
+            .floors
+            .each_ref()
+            .map(|it| it.values().next())
+            .into_array();
+        (!self.alignment.has_jumps()).then_some(forward?.saturating_add(*reverse?))
+    }
+
+    fn clock(&self, max_delay: Nanos) -> Option<Clock> {
+        let mut all = self.floors.values().flat_map(BTreeMap::values);
+        let is_same = self.drift == 0.0 && all.all(|floor| (-SKEW..=max_delay).contains(floor));
+        let first = self.floors.each_ref().map(|it| {
             if is_same {
-                floors.values().min()
+                it.values().min()
             } else {
-                floors.values().next()
+                it.values().next()
             }
         });
-        let (offset, uncertainty, basis) = match first {
+        let (offset, uncertainty, basis) = match first.into_array() {
             [Some(&forward), Some(&reverse)] => (
                 forward.midpoint(-reverse),
-                Some(forward.midpoint(reverse).max(0)),
+                Some(forward.midpoint(reverse)),
                 DelayBasis::Symmetric,
             ),
             [Some(&only), None] | [None, Some(&only)] if is_same => {
-                (0, Some(only.max(0)), DelayBasis::SameClock)
+                (0, Some(only), DelayBasis::SameClock)
             }
             [forward, reverse] => (
                 forward.copied().or(reverse.map(|it| -it))?,
@@ -84,37 +98,82 @@ impl Timing {
                 DelayBasis::AboveFastest,
             ),
         };
-        let steps = floors
-            .iter()
-            .filter_map(|floors| floors.len().checked_sub(1))
+        let steps = self
+            .floors
+            .values()
+            .filter_map(|it| it.len().checked_sub(1))
             .min();
-        let delay = |twin: &&Twin| match is_same {
-            true => lag(twin).max(0),
-            false => (lag(twin).saturating_sub(floors[twin.up.lane() as usize][&segment(twin)]))
-                .saturating_add(uncertainty.unwrap_or(0)),
-        };
-        Some(Timing {
-            clock: Clock {
-                offset,
-                uncertainty,
-                drift_ppm: drift * 1e6,
-                steps: steps.filter(|_| !is_same).unwrap_or(0),
-                basis: if is_same {
-                    DelayBasis::SameClock
-                } else {
-                    basis
-                },
+        Some(Clock {
+            offset,
+            // A round trip below zero shows by how much the timestamps are off.
+            uncertainty: uncertainty.map(|it| it.saturating_abs().max(FINEST)),
+            drift_ppm: self.drift * 1e6,
+            wander: 0,
+            steps: steps.filter(|_| !is_same).unwrap_or(0),
+            basis: if is_same {
+                DelayBasis::SameClock
+            } else {
+                basis
             },
-            samples: timed.each_ref().map(|twins| {
-                twins
-                    .iter()
-                    .map(|twin| (twin.up.time, delay(twin)))
-                    .collect()
-            }),
         })
     }
 
-    pub fn delays(&self) -> [Option<Delay>; 2] {
+    fn delay(&self, twin: &Twin, clock: &Clock) -> Nanos {
+        if clock.basis == DelayBasis::SameClock {
+            return self.lag(twin);
+        }
+        let above_fastest = self
+            .lag(twin)
+            .saturating_sub(self.floors[twin.up.lane()][&self.segment(twin)]);
+        above_fastest.saturating_add(clock.uncertainty.unwrap_or(0))
+    }
+}
+
+impl Timing {
+    /// `None` if no packet could be timed.
+    pub fn new(twins: &[Twin], alignment: &Alignment, max_delay: Nanos) -> Option<Timing> {
+        let timed = ByDirection::from_fn(|direction| {
+            let is_timed = |twin: &&Twin| {
+                twin.up.lane() == direction
+                    && twin.certainty > Certainty::Guess
+                    && alignment.is_timely(&twin.up, &twin.down)
+            };
+            most_certain(twins.iter().filter(is_timed))
+        });
+        let firsts = timed.values().filter_map(|it| it.first());
+        let start = firsts.min_by_key(|twin| twin.up.frame)?.up.time;
+        let steady = Steady::fit(&timed, alignment, start);
+        let wander = steady
+            .round_trip()
+            .and_then(|floors| Wander::find(&timed, floors));
+        let clock = match &wander {
+            Some(wander) => Clock {
+                offset: wander.offset_at(start),
+                uncertainty: Some(wander.uncertainty.max(FINEST)),
+                drift_ppm: 0.0,
+                wander: wander.range(),
+                steps: 0,
+                basis: DelayBasis::Symmetric,
+            },
+            None => steady.clock(max_delay)?,
+        };
+        let delay = |twin: &Twin| match &wander {
+            Some(wander) => twin
+                .diff()
+                .saturating_sub(wander.offset_at(twin.up.time))
+                .saturating_mul(twin.up.lane().sign()),
+            None => steady.delay(twin, &clock),
+        };
+        let sample = |twin: &&Twin| (twin.up.time, delay(twin).max(0));
+        Some(Timing {
+            clock,
+            samples: timed
+                .each_ref()
+                .map(|twins| twins.iter().map(sample).collect()),
+        })
+    }
+
+    pub fn delays(&self) -> ByDirection<Option<Delay>> {
         self.samples.each_ref().map(|samples| quantiles(samples))
     }
 
@@ -122,7 +181,8 @@ impl Timing {
     pub fn spread_over(mut self, timeline: &mut Timeline) {
         let (start, step) = (timeline.start, timeline.step);
         let index = |sample: &(Time, Nanos)| ((sample.0 - start) / step) as usize;
-        for (direction, samples) in Direction::BOTH.into_iter().zip(&mut self.samples) {
+        for direction in Direction::BOTH {
+            let samples = &mut self.samples[direction];
             samples.sort_unstable();
             for samples in samples.chunk_by(|a, b| index(a) == index(b)) {
                 if let Some(bucket) = timeline.buckets.get_mut(index(&samples[0])) {
@@ -158,7 +218,10 @@ fn drift(knots: &[Knot], direction: Direction) -> Option<f64> {
         .max_by_key(|segment| segment.len())?;
     let point = |knot: &Knot| {
         let lag = direction.sign() as f64 * knot.diff().saturating_sub(longest[0].diff()) as f64;
-        ((knot.times[0] - longest[0].times[0]) as f64, lag)
+        (
+            (knot.times[Point::Upstream] - longest[0].times[Point::Upstream]) as f64,
+            lag,
+        )
     };
     let points: Vec<_> = longest.iter().map(point).collect();
     let (early, late) = points.split_at(points.len() / 2);

@@ -9,6 +9,7 @@ use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use super::SCHEMA;
+use super::doubts::remedy;
 use super::words::total;
 use crate::model::{
     ByDirection, CaptureSummary, Clock, DelayBasis, Direction, Findings, FlowLoss, LostPacket,
@@ -46,6 +47,8 @@ pub(super) struct LossyFlow {
     direction: Direction,
     #[serde(flatten)]
     name: FlowName,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sent_packets: Option<u64>,
     lost_packets: u64,
     lost_bytes: u64,
     exact: bool,
@@ -58,6 +61,7 @@ impl From<FlowLoss> for LossyFlow {
         LossyFlow {
             direction: loss.direction,
             name: loss.flow.into(),
+            sent_packets: loss.traffic.map(|it| it.sent),
             lost_packets: loss.packets,
             lost_bytes: loss.bytes,
             exact: loss.exact,
@@ -181,6 +185,8 @@ fn unconfirmed(reason: &Unconfirmed) -> Value {
         flow["direction"] = json!(it.direction);
         flow["seen_at"] = json!(it.seen_at);
         flow["packets"] = json!(it.packets);
+        flow["suspect"] = json!(it.suspect);
+        flow["repeated"] = json!(it.is_repeated);
         flow
     };
     json!({
@@ -188,6 +194,9 @@ fn unconfirmed(reason: &Unconfirmed) -> Value {
         "message": reason.doubt.explanation(),
         "packets": reason.packets,
         "flows": reason.flows.iter().map(flow).collect::<Vec<_>>(),
+        "suspect": reason.suspect,
+        "suspect_flows": reason.suspect_flows.iter().map(flow).collect::<Vec<_>>(),
+        "remedy": (reason.suspect > 0).then(|| remedy(reason.doubt)),
     })
 }
 
@@ -196,6 +205,7 @@ fn clock(clock: Clock) -> Value {
         "offset_seconds": seconds(clock.offset),
         "uncertainty_seconds": clock.uncertainty.map(seconds),
         "drift_ppm": clock.drift_ppm,
+        "wander_seconds": seconds(clock.wander),
         "steps": clock.steps,
         "delay_basis": match clock.basis {
             DelayBasis::SameClock => "same_clock",

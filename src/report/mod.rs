@@ -1,5 +1,6 @@
 //! Results for people and for programs, one file for each format.
 
+mod doubts;
 mod events;
 mod html;
 mod json;

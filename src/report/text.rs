@@ -2,43 +2,39 @@
 
 use std::io::{self, Write};
 
-use super::words::{Count, delay_caveat, flow_name, printable, total, verdict};
+use super::doubts::{aside, remedy, suspect_flow, suspicion};
+use super::words::{Count, delay_caveat, flow_name, printable, short_verdict, total};
 use crate::model::{Direction, Findings};
 use crate::packet::Skip;
 use crate::time::Span;
 
 const WORST_FLOWS: usize = 10;
-const UNCONFIRMED_FLOWS: usize = 5;
+const SUSPECT_FLOWS: usize = 5;
 const TIMELINE_WIDTH: usize = 60;
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 
 /// Writes the verdict, then the details. Warnings are for the caller to show.
 pub fn write_text(findings: &Findings, with_packets: bool, out: &mut impl Write) -> io::Result<()> {
-    for (direction, tally) in findings.directions.iter() {
-        writeln!(out, "{}: {}", direction.name(), verdict(tally))?;
+    if findings.knows_directions {
+        for (direction, tally) in findings.directions.iter() {
+            writeln!(out, "{}: {}", direction.name(), short_verdict(tally))?;
+        }
+    } else {
+        writeln!(
+            out,
+            "both directions: {}",
+            short_verdict(&findings.directions[Direction::Forward])
+        )?;
     }
+    suspects(findings, out)?;
     if findings.lossy_flows > 0 {
         flows(findings, out)?;
         timeline(findings, out)?;
     }
-    for reason in &findings.unconfirmed {
-        writeln!(
-            out,
-            "\n{} unconfirmed: {}",
-            Count(reason.packets),
-            reason.doubt.explanation()
-        )?;
-        for it in reason.flows.iter().take(UNCONFIRMED_FLOWS) {
-            writeln!(
-                out,
-                "{:>10}  {}, seen only {}",
-                Count(it.packets),
-                it.flow,
-                it.seen_at.name()
-            )?;
-        }
-    }
     writeln!(out)?;
+    for line in findings.unconfirmed.iter().filter_map(aside) {
+        writeln!(out, "Not compared: {line}")?;
+    }
     context(findings, out)?;
     if with_packets && findings.lossy_flows > 0 {
         writeln!(
@@ -57,6 +53,16 @@ pub fn write_text(findings: &Findings, with_packets: bool, out: &mut impl Write)
                 it.length,
                 it.flow
             )?;
+        }
+    }
+    Ok(())
+}
+
+fn suspects(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
+    for reason in findings.unconfirmed.iter().filter(|it| it.suspect > 0) {
+        writeln!(out, "\n{}\n{}", suspicion(reason), remedy(reason.doubt))?;
+        for it in reason.suspect_flows.iter().take(SUSPECT_FLOWS) {
+            writeln!(out, "{:>10}  {}", Count(it.suspect), suspect_flow(it))?;
         }
     }
     Ok(())

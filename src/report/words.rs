@@ -43,21 +43,33 @@ pub(super) fn percent(part: u64, whole: u64) -> String {
 
 /// What became of one direction's packets.
 pub(super) fn verdict(tally: &Tally) -> String {
-    let mut text = format!(
-        "{} lost of {} sent ({})",
-        Count(tally.lost),
-        Count(tally.sent),
-        percent(tally.lost, tally.sent)
-    );
+    let (lost, compared) = (tally.lost, tally.compared());
+    let mut text = format!("{} lost of {} compared", Count(lost), Count(compared));
+    if compared > 0 {
+        text += &format!(" ({})", percent(lost, compared));
+    }
     let others = [
         (tally.unattributed, "unattributed"),
+        (tally.suspect, "suspect"),
+        (tally.altered, "altered"),
         (tally.unexpected, "unexpected"),
-        (tally.unconfirmed, "unconfirmed"),
+        (
+            tally.unconfirmed.saturating_sub(tally.suspect),
+            "not compared",
+        ),
     ];
     for (count, name) in others.into_iter().filter(|(count, _)| *count > 0) {
         text += &format!(", {} {name}", Count(count));
     }
     text
+}
+
+/// The same where the packets that were not compared get lines of their own.
+pub(super) fn short_verdict(tally: &Tally) -> String {
+    verdict(&Tally {
+        unconfirmed: tally.suspect,
+        ..*tally
+    })
 }
 
 /// A flow, and its other form if it has one.

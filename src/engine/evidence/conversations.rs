@@ -58,9 +58,9 @@ impl Conversations {
         }
     }
 
-    /// Closes every account.
-    pub fn close(self, archive: &mut impl Archive) {
-        self.accounts.iter().for_each(|it| archive.account(it));
+    /// The accounts that are still open.
+    pub fn into_accounts(self) -> Vec<Account> {
+        self.accounts
     }
 
     #[inline(never)]

@@ -62,54 +62,58 @@ pub fn judge(seen_at: Side, evidence: &Evidence) -> Fate {
         Side::First => Fate::Lost,
         Side::Second => Fate::Unexpected,
     };
-    // What was seen only at its second point has arrived, so it cannot be suspect.
-    let suspect_if = |may_be_lost: bool, doubt| match plain {
-        Fate::Lost if may_be_lost => Fate::Suspect(doubt),
-        _ => Fate::Unconfirmed(doubt),
+    // What was seen only at its second point has arrived, if that is indeed its second.
+    let may_be_lost = plain == Fate::Lost || evidence.has_no_direction;
+    let suspect_if = |is_unexplained: bool, doubt| match may_be_lost && is_unexplained {
+        true => Fate::Suspect(doubt),
+        false => Fate::Unconfirmed(doubt),
     };
     let Evidence {
         crossing,
         testimony,
+        absent,
         ..
     } = *evidence;
     let conversation_crosses = crossing == Crossing::Conversation;
+    let has_arrived = may_be_lost && testimony.was_answered;
+    let works_elsewhere =
+        crossing == Crossing::Elsewhere || (!conversation_crosses && testimony.is_two_way);
+    let is_shown_lost = plain == Fate::Lost && testimony.was_resent;
 
+    // No difference of the captures says anything of what cannot be matched.
     if let Some(doubt) = evidence.unmatchable {
-        return suspect_if(!testimony.was_answered, doubt);
+        return suspect_if(!has_arrived && !works_elsewhere, doubt);
     }
+    // 1. The user asked for the plain difference.
     if evidence.is_strict {
         return plain;
     }
-    // 1. It was answered, so it arrived.
-    if testimony.was_answered && plain == Fate::Lost {
-        return Fate::Unconfirmed(match evidence.absent {
-            Some(doubt) if crossing >= Crossing::Hosts => doubt,
-            _ if conversation_crosses => Doubt::CaptureMissed,
-            _ => Doubt::NeverCrosses,
-        });
+    // 2. It was answered, so it arrived.
+    if has_arrived {
+        let doubt = if conversation_crosses {
+            Doubt::CaptureMissed
+        } else {
+            Doubt::NeverCrosses
+        };
+        return Fate::Unconfirmed(absent.unwrap_or(doubt));
     }
-    // 2. Its conversation works without the other point.
-    let works_alone = !conversation_crosses && testimony.is_two_way;
-    if works_alone || crossing == Crossing::Elsewhere {
-        return Fate::Unconfirmed(match evidence.absent {
-            Some(doubt) if crossing == Crossing::Hosts => doubt,
-            _ => Doubt::NeverCrosses,
-        });
+    // 3. Its conversation never crosses, and works all the same.
+    if works_elsewhere {
+        return Fate::Unconfirmed(absent.unwrap_or(Doubt::NeverCrosses));
     }
-    // 3. The other capture was dropping, and the endpoints do not show the loss.
-    let is_shown_lost = testimony.was_resent && plain == Fate::Lost;
+    // 4. The other capture was dropping, and the endpoints do not show the loss.
     if let Some(doubt) = evidence.dropping.filter(|_| !is_shown_lost) {
         return suspect_if(true, doubt);
     }
-    // 4. It lies outside the other capture's time.
-    if let Some(doubt) = evidence.absent {
+    // 5. It lies outside the other capture's time.
+    if let Some(doubt) = absent {
         return suspect_if(!testimony.came_back, doubt);
     }
-    // 5. One of its hosts never crosses: it is local, or wholly blocked.
+    // 6. One of its hosts never crosses: it is local, or wholly blocked.
     if crossing == Crossing::Nothing {
         return suspect_if(true, Doubt::NeverCrosses);
     }
-    // 6. Lost one way is unexpected the other.
+    // 7. What is lost one way would be unexpected the other.
     if evidence.has_no_direction {
         return Fate::Suspect(Doubt::UnknownDirection);
     }

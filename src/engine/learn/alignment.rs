@@ -5,20 +5,20 @@
 //! between knots may be a clock step, so it begins a new segment and makes nothing late.
 
 use super::sample::{Certainty, Twin, in_order, most_certain};
-use crate::model::{Direction, Point};
+use crate::model::{ByDirection, ByPoint, Direction, Point, Side};
 use crate::packet::Sighting;
 use crate::time::{MAX_DRIFT, Nanos, Time};
 
 /// Knots on either side that may speak for a packet, since some are reordered around it.
 const NEIGHBOURS: usize = 3;
 
-/// A twin that kept its order. Arrays of two are by point.
+/// A twin that kept its order.
 #[derive(Clone, Copy, Debug)]
 pub struct Knot {
     /// Its frame numbers.
-    pub frames: [u64; 2],
+    pub frames: ByPoint<u64>,
     /// Its timestamps.
-    pub times: [Time; 2],
+    pub times: ByPoint<Time>,
     /// Downstream minus upstream time for the fastest packets nearby.
     pub floor: Nanos,
     /// How many jumps came before it.
@@ -28,19 +28,30 @@ pub struct Knot {
 impl Knot {
     /// The downstream timestamp minus the upstream one.
     pub fn diff(&self) -> Nanos {
-        self.times[1] - self.times[0]
+        self.times[Point::Downstream] - self.times[Point::Upstream]
     }
+}
+
+/// When a packet passed a point that did not see it, on that point's clock.
+#[derive(Clone, Copy, Debug)]
+pub struct Passage {
+    /// At the earliest.
+    pub earliest: Time,
+    /// At the latest, unless it was unusually slow.
+    pub latest: Time,
+    /// Whether no clock stepped before it, so that its time compares with the capture's start.
+    pub may_be_first: bool,
+    /// The same for the end.
+    pub may_be_last: bool,
 }
 
 /// How the two points' times relate.
 #[derive(Clone, Debug, Default)]
 pub struct Alignment {
-    /// By direction, in order.
-    knots: [Vec<Knot>; 2],
-    /// By direction: how much slower than the fastest a packet may well be.
-    margins: [Nanos; 2],
-    /// No knot's floor is further from zero.
-    widest_floor: Nanos,
+    /// In order.
+    knots: ByDirection<Vec<Knot>>,
+    /// How much slower than the fastest a packet may well be.
+    margins: ByDirection<Nanos>,
     max_delay: Nanos,
 }
 
@@ -60,16 +71,10 @@ impl Alignment {
                 .iter()
                 .filter(|twin| twin.up.lane() == direction && (guesses_help || !is_guess(twin)));
             let own = most_certain(own);
-            alignment.knots[direction as usize] = knots(&in_order(&own), direction, max_delay);
+            alignment.knots[direction] = knots(&in_order(&own), direction, max_delay);
             let slowest = alignment.slowest(&own, direction).unwrap_or(max_delay);
-            alignment.margins[direction as usize] = (2 * slowest).min(max_delay);
+            alignment.margins[direction] = (2 * slowest).min(max_delay);
         }
-        let floors = alignment
-            .knots
-            .iter()
-            .flatten()
-            .map(|knot| knot.floor.saturating_abs());
-        alignment.widest_floor = floors.max().unwrap_or(0);
         alignment
     }
 
@@ -79,7 +84,8 @@ impl Alignment {
         let mut slowest = None;
         for twin in twins {
             // A knot is no later than its own floor says, which spares most searches.
-            let own = knots.next_if(|knot| knot.frames == [twin.up.frame, twin.down.frame]);
+            let own =
+                knots.next_if(|knot| knot.frames == ByPoint::new(twin.up.frame, twin.down.frame));
             let at_most = own.map_or(Nanos::MAX, |knot| {
                 twin.diff().saturating_sub(knot.floor).saturating_abs()
             });
@@ -93,7 +99,7 @@ impl Alignment {
 
     /// A direction's knots, in order.
     pub fn knots(&self, direction: Direction) -> &[Knot] {
-        &self.knots[direction as usize]
+        &self.knots[direction]
     }
 
     /// A direction's knots, or the other's if it has none.
@@ -111,7 +117,7 @@ impl Alignment {
 
     /// The knot of its lane that is nearest to a sighting.
     pub fn nearest(&self, sighting: &Sighting) -> Option<&Knot> {
-        let point = sighting.point() as usize;
+        let point = sighting.point();
         let beside = around(self.usable(sighting.lane()), sighting, 1).iter();
         beside.min_by_key(|knot| (knot.times[point] - sighting.time).abs())
     }
@@ -148,18 +154,9 @@ impl Alignment {
         knots.map(distance).min().unwrap_or(diff.abs())
     }
 
-    /// Whether the other capture, which ran over `span`, may have been off when this packet passed it.
-    pub fn is_outside(
-        &self,
-        sighting: &Sighting,
-        direction: Direction,
-        (start, end): (Time, Time),
-    ) -> bool {
-        let margin = self.margins[direction as usize];
-        let reach = self.widest_floor.saturating_add(margin);
-        if (start + reach..=end - reach).contains(&sighting.time) {
-            return false;
-        }
+    /// When a packet that travels in `direction` passed the other point, or would have.
+    pub fn passage(&self, sighting: &Sighting, direction: Direction) -> Passage {
+        let margin = self.margins[direction];
         let (floor, segment) = self
             .nearest(sighting)
             .map_or((0, 0), |knot| (knot.floor, knot.segment));
@@ -171,11 +168,21 @@ impl Alignment {
             Point::Upstream => sighting.time + floor,
             Point::Downstream => sighting.time - floor,
         };
-        let (earliest, latest) = match sighting.point() == direction.first_point() {
-            true => (fastest, fastest + margin),
-            false => (fastest - margin, fastest),
+        let (earliest, latest) = match direction.side_of(sighting.point()) {
+            Side::First => (fastest, fastest + margin),
+            Side::Second => (fastest - margin, fastest),
         };
-        (segment == 0 && earliest < start) || (segment == last_segment && latest > end)
+        Passage {
+            earliest,
+            latest,
+            may_be_first: segment == 0,
+            may_be_last: segment == last_segment,
+        }
+    }
+
+    /// How much slower than the fastest a packet of either direction may well be.
+    pub fn widest_margin(&self) -> Nanos {
+        self.margins.values().copied().fold(0, Nanos::max)
     }
 
     /// Whether a queue has grown longer than `--max-delay`.
@@ -188,15 +195,14 @@ impl Alignment {
     /// Whether a clock may have stepped.
     pub fn has_jumps(&self) -> bool {
         self.knots
-            .iter()
+            .values()
             .filter_map(|knots| knots.last())
             .any(|last| last.segment > 0)
     }
 }
 
 fn around<'a>(knots: &'a [Knot], sighting: &Sighting, each_side: usize) -> &'a [Knot] {
-    let after =
-        knots.partition_point(|knot| knot.frames[sighting.point() as usize] < sighting.frame);
+    let after = knots.partition_point(|knot| knot.frames[sighting.point()] < sighting.frame);
     &knots[after.saturating_sub(each_side)..knots.len().min(after + each_side)]
 }
 
@@ -205,8 +211,8 @@ fn knots(twins: &[&Twin], direction: Direction, max_delay: Nanos) -> Vec<Knot> {
     for twin in twins {
         let has_jumped = |last: &Knot| last.diff().abs_diff(twin.diff()) > max_delay as u64 / 4;
         knots.push(Knot {
-            frames: [twin.up.frame, twin.down.frame],
-            times: [twin.up.time, twin.down.time],
+            frames: ByPoint::new(twin.up.frame, twin.down.frame),
+            times: ByPoint::new(twin.up.time, twin.down.time),
             floor: twin.lag(direction),
             segment: knots
                 .last()
@@ -218,7 +224,8 @@ fn knots(twins: &[&Twin], direction: Direction, max_delay: Nanos) -> Vec<Knot> {
         for index in 1..knots.len() {
             let (from, knot) = (knots[index - 1], &mut knots[index]);
             if from.segment == knot.segment {
-                let drift = (knot.times[0] - from.times[0]).abs() / MAX_DRIFT;
+                let drift =
+                    (knot.times[Point::Upstream] - from.times[Point::Upstream]).abs() / MAX_DRIFT;
                 knot.floor = knot.floor.min(from.floor.saturating_add(drift));
             }
         }

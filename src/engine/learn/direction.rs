@@ -3,12 +3,12 @@
 //! A router lowers the TTL. Failing that, timestamps tell, whatever the clocks' offset: downstream
 //! minus upstream is the offset plus the delay one way, and the offset minus the delay the other.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::sample::{Certainty, Join, Twin};
-use crate::model::Direction;
+use crate::model::{ByPoint, Direction, Point};
 use crate::packet::Address;
-use crate::time::{CRYSTAL_DRIFT, Nanos};
+use crate::time::{CRYSTAL_DRIFT, Nanos, Time};
 
 /// A TTL that changes by more was set afresh, by a firewall or a tunnel.
 const MOST_HOPS: i16 = 30;
@@ -22,8 +22,10 @@ pub enum Basis {
     Ttl,
     /// The timestamps.
     Timing,
-    /// Nothing.
+    /// Nothing, but all traffic seems to pass the points in one order, which is taken as forward.
     None,
+    /// Nothing, though the traffic goes both ways.
+    Unknown,
 }
 
 type Directions = Vec<Option<Direction>>;
@@ -44,8 +46,27 @@ pub fn infer_directions(join: &Join, max_delay: Nanos) -> (Directions, Basis) {
         });
     match by_timing {
         Some(directions) => (completed(twins, directions), Basis::Timing),
+        None if is_two_way(twins) && !is_one_passage(join, max_delay) => {
+            (vec![None; twins.len()], Basis::Unknown)
+        }
         None => (vec![None; twins.len()], Basis::None),
     }
+}
+
+/// The sources, in both their forms, whose twins are in a lane that the evidence contradicts.
+pub fn misdirected(join: &Join, max_delay: Nanos) -> HashSet<Address> {
+    let mut votes = HashMap::<[Address; 2], i64>::default();
+    for (twin, found) in join.twins.iter().zip(infer_directions(join, max_delay).0) {
+        let vote = found.map_or(0, |found| found.sign() * twin.up.lane().sign());
+        *votes
+            .entry([twin.up.flow.src, twin.down.flow.src])
+            .or_default() += vote;
+    }
+    votes
+        .into_iter()
+        .filter(|&(_, votes)| votes < 0)
+        .flat_map(|(forms, _)| forms)
+        .collect()
 }
 
 fn by_ttl(twin: &Twin) -> Option<Direction> {
@@ -121,30 +142,87 @@ fn by_sign(twins: &[Twin]) -> Option<Directions> {
         .filter(|(a, b)| (a.diff() > 0) != (b.diff() > 0))
         .count();
     let is_answered = |twin: &Twin| signs.contains_key(&twin.up.flow.dst);
-    let is_two_way = turns >= 3 || (turns > 0 && dissent == 0 && timed().any(is_answered));
+    let takes_turns = turns >= 3 || (turns > 0 && dissent == 0 && timed().any(is_answered));
     let direction = |twin: &Twin| {
         let counts = signs.get(&twin.up.flow.src)?;
         Some(Direction::BOTH[usize::from(counts[1] > counts[0])])
     };
     // Sources that were seen once cannot dissent, and prove nothing.
     let repeated = timed().count() - signs.len();
-    (is_two_way && dissent * 20 <= repeated && (repeated > 0 || signs.len() == 2))
+    (takes_turns && dissent * 20 <= repeated && (repeated > 0 || signs.len() == 2))
         .then(|| twins.iter().map(direction).collect())
 }
 
 /// One-way traffic that is just earlier downstream, where there is also more of it.
 fn is_swapped(join: &Join, max_delay: Nanos) -> bool {
-    let (Some(first), Some(last)) = (join.twins.first(), join.twins.last()) else {
+    let mut timed = join.twins.iter().filter(|twin| is_timed(twin));
+    !join.twins.is_empty()
+        && timed.all(|twin| (-max_delay..0).contains(&twin.diff()))
+        && has_most_singles(join, Point::Downstream)
+        && (!is_two_way(&join.twins) || is_finely_timed(&join.twins))
+}
+
+/// Whether requests and replies alike reach the downstream point second, as a firewall's receive
+/// and transmit stages show them, or a trace that was played through a device.
+fn is_one_passage(join: &Join, max_delay: Nanos) -> bool {
+    let mut timed = join.twins.iter().filter(|twin| is_timed(twin));
+    timed.all(|twin| (0..=max_delay).contains(&twin.diff()))
+        && has_most_singles(join, Point::Upstream)
+        && is_finely_timed(&join.twins)
+}
+
+/// Whether two directions would have shown in the timestamps: they all differ alike, or by far more
+/// than their resolution.
+fn is_finely_timed(twins: &[Twin]) -> bool {
+    const MANY_TICKS: u64 = 10;
+    let diffs = || {
+        twins
+            .iter()
+            .filter(|twin| is_timed(twin))
+            .map(|it| it.diff().unsigned_abs())
+    };
+    let common_divisor = |mut one: u64, mut other: u64| {
+        while other != 0 {
+            (one, other) = (other, one % other);
+        }
+        one
+    };
+    let tick = |time: fn(&Twin) -> Time| {
+        let steps = twins
+            .windows(2)
+            .map(|two| (time(&two[1]) - time(&two[0])).unsigned_abs());
+        steps.fold(0, common_divisor)
+    };
+    let coarsest = tick(|it| it.up.time).max(tick(|it| it.down.time));
+    diffs().min() == diffs().max() || diffs().all(|diff| diff / MANY_TICKS >= coarsest)
+}
+
+/// Whether, while both captures ran, far more packets were seen at this point alone than at the other.
+fn has_most_singles(join: &Join, point: Point) -> bool {
+    let frames = |twin: &Twin| ByPoint::new(twin.up.frame, twin.down.frame);
+    let (Some(from), Some(until)) = (
+        join.twins.first().map(frames),
+        join.twins.last().map(frames),
+    ) else {
         return false;
     };
-    let mut singles = [0; 2];
+    let mut singles = ByPoint::<usize>::default();
     for sighting in join.singles.iter().map(|it| &it.sighting) {
-        let point = sighting.point() as usize;
-        let [from, until] = [first, last].map(|twin| [twin.up.frame, twin.down.frame][point]);
-        singles[point] += usize::from((from..=until).contains(&sighting.frame));
+        let own = sighting.point();
+        singles[own] += usize::from((from[own]..=until[own]).contains(&sighting.frame));
     }
-    let mut timed = join.twins.iter().filter(|twin| is_timed(twin));
-    timed.all(|twin| (-max_delay..0).contains(&twin.diff())) && singles[1] >= 4 * singles[0]
+    singles[point] >= 4 * singles[point.other()]
+}
+
+/// Whether some pair of hosts sends to each other.
+fn is_two_way(twins: &[Twin]) -> bool {
+    let pairs: HashSet<_> = twins
+        .iter()
+        .map(|it| (it.up.flow.src, it.up.flow.dst))
+        .collect();
+    pairs
+        .iter()
+        .any(|&(src, dst)| src != dst && pairs.contains(&(dst, src)))
 }
 
 /// Gives undecided twins the direction whose latest decided twin they are nearer to in time difference.

@@ -10,8 +10,8 @@ mod rewriting;
 mod sample;
 mod sides;
 
-pub use self::alignment::{Alignment, Knot};
-pub use self::direction::{Basis, infer_directions};
+pub use self::alignment::{Alignment, Knot, Passage};
+pub use self::direction::{Basis, infer_directions, misdirected};
 pub use self::sample::{Certainty, Join, Sampled, Sampler, Twin, most_certain};
 pub use self::sides::Sides;
 use crate::model::{ByPoint, Point};

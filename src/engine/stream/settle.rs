@@ -178,6 +178,7 @@ impl<'a> Settlement<'a> {
             packets: 0,
             bytes: 0,
             exact,
+            traffic: None,
         });
         loss.packets += packets;
         loss.bytes += bytes;

@@ -20,6 +20,7 @@ fn loss(number: u32, packets: u64) -> FlowLoss {
         packets,
         bytes: 100 * packets,
         exact: true,
+        traffic: None,
     }
 }
 
@@ -40,6 +41,7 @@ fn first_losses_show_at_once_with_estimates_marked() {
     table.add(
         &FlowLoss {
             exact: false,
+            traffic: None,
             ..loss(1, 16)
         },
         Time(0),

@@ -27,6 +27,7 @@ fn loss(flow: Flow, packets: u64, exact: bool) -> FlowLoss {
         packets,
         bytes: 0,
         exact,
+        traffic: None,
     }
 }
 

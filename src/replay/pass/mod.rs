@@ -1,5 +1,6 @@
 //! One reading of both captures: a thread for each fills tables, and this one subtracts them.
 
+mod archive;
 mod lane;
 mod leftovers;
 mod open_keys;
@@ -11,6 +12,7 @@ use std::{io, thread};
 use anyhow::{Context, anyhow};
 use crossbeam_channel::Receiver;
 
+pub(super) use self::archive::Records;
 use self::lane::Lane;
 pub(super) use self::leftovers::Leftover;
 use self::leftovers::Leftovers;

@@ -1,20 +1,20 @@
-//! Adds up the fates of the packets that only one point saw.
+//! Adds up the leftovers' fates.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
 use std::io;
 
 use bytemuck::{Pod, Zeroable};
 
-use super::flows::{FlowSum, FlowSums};
-use super::judge::Fate;
-use crate::model::{Direction, Doubt, LostPacket, Point, Tally, Unconfirmed, UnconfirmedFlow};
-use crate::packet::{Flow, Sighting};
+use super::cases::Case;
+use super::doubts::Doubts;
+use crate::engine::evidence::Conversation;
+use crate::model::{
+    ByDirection, ByPoint, Direction, Fate, FlowLoss, FlowTraffic, LostPacket, Point, Tally,
+};
+use crate::packet::Flow;
 use crate::replay::sorter::{Record, Sorted, Sorter};
 use crate::replay::timeline::Buckets;
 use crate::time::Time;
-
-/// The flows shown for each reason.
-const LARGEST_FLOWS: usize = 10;
 
 /// A [`LostPacket`] as it is kept on disk.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -36,46 +36,88 @@ impl Record for Loss {
 }
 
 impl From<Loss> for LostPacket {
-    fn from(
-        Loss {
-            time,
-            captured,
-            frame,
-            flow,
-            length,
-            direction,
-        }: Loss,
-    ) -> LostPacket {
+    fn from(loss: Loss) -> LostPacket {
         LostPacket {
-            direction: Direction::BOTH[direction as usize],
-            frame,
-            captured,
-            time,
-            flow,
-            length,
+            direction: Direction::BOTH[loss.direction as usize],
+            frame: loss.frame,
+            captured: loss.captured,
+            time: loss.time,
+            flow: loss.flow,
+            length: loss.length,
         }
     }
 }
 
+/// A [`FlowLoss`] as it is kept on disk.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(in crate::replay) struct LossyFlow {
+    flow: Flow,
+    lost: u64,
+    lost_bytes: u64,
+    sent: u64,
+    compared: u64,
+    direction: u32,
+    is_exact: u32,
+}
+
+impl Record for LossyFlow {
+    type Order = (Reverse<(u64, u64)>, u32, Flow);
+    fn order(&self) -> Self::Order {
+        (
+            Reverse((self.lost, self.lost_bytes)),
+            self.direction,
+            self.flow,
+        )
+    }
+}
+
+impl From<LossyFlow> for FlowLoss {
+    fn from(it: LossyFlow) -> FlowLoss {
+        FlowLoss {
+            direction: Direction::BOTH[it.direction as usize],
+            flow: it.flow,
+            translated: None,
+            packets: it.lost,
+            bytes: it.lost_bytes,
+            exact: it.is_exact != 0,
+            traffic: Some(FlowTraffic {
+                sent: it.sent,
+                compared: it.compared,
+            }),
+        }
+    }
+}
+
+/// One flow of the conversation that is being entered.
+struct OpenFlow {
+    flow: Flow,
+    direction: Direction,
+    packets: u64,
+    tally: Tally,
+    is_exact: bool,
+}
+
 #[derive(Default)]
 pub(super) struct Books {
-    pub tallies: [Tally; 2],
+    pub tallies: ByDirection<Tally>,
     pub timeline: Buckets,
-    pub keeps_packets: bool,
-    lossy: FlowSums,
-    doubtful: FlowSums,
-    doubts: BTreeMap<Doubt, u64>,
+    pub doubts: Doubts,
+    keeps_packets: bool,
+    conversation: Option<(Point, Conversation)>,
+    open_flows: Vec<OpenFlow>,
+    flows: Sorter<LossyFlow>,
+    flow_count: u64,
     packets: Sorter<Loss>,
-    frames: [Sorter<u64>; 2],
+    frames: ByPoint<Sorter<u64>>,
 }
 
 /// The lists that may be too long for memory.
 pub(in crate::replay) struct Lists {
-    /// Each one's kind is its direction.
-    pub flows: Sorted<FlowSum>,
+    pub flows: Sorted<LossyFlow>,
     pub flow_count: u64,
     pub packets: Sorted<Loss>,
-    pub frames: [Sorted<u64>; 2],
+    pub frames: ByPoint<Sorted<u64>>,
 }
 
 impl Books {
@@ -87,101 +129,82 @@ impl Books {
         }
     }
 
-    /// `time` is on the upstream clock.
-    pub fn enter(
-        &mut self,
-        sighting: &Sighting,
-        time: Time,
-        direction: Direction,
-        fate: Fate,
-    ) -> io::Result<()> {
-        let Sighting {
-            flow,
-            frame,
-            ip_len: length,
-            ..
-        } = *sighting;
-        let point = sighting.point();
-        let mut tally = Tally {
-            sent: u64::from(point == direction.first_point()),
-            ..Tally::default()
-        };
-        match fate {
-            Fate::Lost => {
-                (tally.lost, tally.lost_bytes) = (1, length.into());
-                self.lossy.add(flow, direction as u64, length)?;
-                if self.keeps_packets {
-                    let (captured, direction) = (sighting.time, direction as u32);
-                    self.packets.push(Loss {
-                        time,
-                        captured,
-                        frame,
-                        flow,
-                        length,
-                        direction,
-                    })?;
-                    self.frames[point as usize].push(frame)?;
-                }
-            }
-            Fate::Unexpected => tally.unexpected = 1,
-            Fate::Unconfirmed(doubt) => {
-                tally.unconfirmed = 1;
-                *self.doubts.entry(doubt).or_default() += 1;
-                self.doubtful.add(
-                    flow,
-                    (doubt as u64) << 2 | (point as u64) << 1 | direction as u64,
-                    length,
-                )?;
-            }
+    /// Cases come conversation by conversation. `time` is on the upstream clock. A fate is arbitrary
+    /// if another packet could as well have had it.
+    pub fn enter(&mut self, case: &Case<'_>, time: Time, is_arbitrary: bool) -> io::Result<()> {
+        let (sighting, direction, fate) = (case.sighting, case.direction, case.fate());
+        let (point, (conversation, way)) = (sighting.point(), Conversation::of(&sighting.flow));
+        if self.conversation.replace((point, conversation)) != Some((point, conversation)) {
+            self.close_conversation()?;
         }
-        self.tallies[direction as usize] += tally;
+        let tally = Tally::of(fate, case.seen_at, sighting.ip_len);
+        self.tallies[direction] += tally;
         let bucket = self.timeline.at(time);
-        bucket[direction as usize] += tally;
+        bucket[direction] += tally;
         if point == Point::Upstream {
-            let received = &mut bucket[sighting.lane() as usize].received;
+            let received = &mut bucket[sighting.lane()].received;
             *received = received.saturating_sub(1);
+        }
+        self.doubts.enter(case, fate);
+
+        let known = self
+            .open_flows
+            .iter()
+            .position(|it| (it.flow, it.direction) == (sighting.flow, direction));
+        let place = known.unwrap_or_else(|| {
+            self.open_flows.push(OpenFlow {
+                flow: sighting.flow,
+                direction,
+                packets: case.standing.flow(way).packets,
+                tally: Tally::default(),
+                is_exact: true,
+            });
+            self.open_flows.len() - 1
+        });
+        self.open_flows[place].tally += tally;
+        self.open_flows[place].is_exact &= !is_arbitrary;
+        if fate == Fate::Lost && self.keeps_packets {
+            self.packets.push(Loss {
+                time,
+                captured: sighting.time,
+                frame: sighting.frame,
+                flow: sighting.flow,
+                length: sighting.ip_len,
+                direction: direction as u32,
+            })?;
+            self.frames[point].push(sighting.frame)?;
         }
         Ok(())
     }
 
-    pub fn close(self) -> io::Result<(Buckets, Vec<Unconfirmed>, Lists)> {
-        let reason = |(doubt, packets)| Unconfirmed {
-            doubt,
-            packets,
-            flows: Vec::new(),
-        };
-        let mut unconfirmed: Vec<_> = self.doubts.into_iter().map(reason).collect();
-        for sum in self.doubtful.ranked()?.0.iter() {
-            let FlowSum {
-                flow,
-                kind,
-                packets,
-                ..
-            } = sum?;
-            let has_room = |it: &&mut Unconfirmed| {
-                it.doubt as u64 == kind >> 2 && it.flows.len() < LARGEST_FLOWS
-            };
-            if let Some(reason) = unconfirmed.iter_mut().find(has_room) {
-                let (direction, seen_at) = (
-                    Direction::BOTH[kind as usize & 1],
-                    Point::BOTH[kind as usize >> 1 & 1],
-                );
-                reason.flows.push(UnconfirmedFlow {
-                    direction,
-                    seen_at,
-                    flow,
-                    packets,
-                });
-            }
+    fn close_conversation(&mut self) -> io::Result<()> {
+        self.doubts.close_conversation();
+        for it in self.open_flows.drain(..).filter(|it| it.tally.lost > 0) {
+            // An offloaded packet may have been counted as one, and lost as several.
+            let sent = it.packets.max(it.tally.sent);
+            self.flow_count += 1;
+            self.flows.push(LossyFlow {
+                flow: it.flow,
+                lost: it.tally.lost,
+                lost_bytes: it.tally.lost_bytes,
+                sent,
+                compared: sent - it.tally.unconfirmed,
+                direction: it.direction as u32,
+                is_exact: it.is_exact.into(),
+            })?;
         }
-        let (flows, flow_count) = self.lossy.ranked()?;
-        let [up, down] = self.frames;
-        let lists = Lists {
-            flows,
-            flow_count,
-            packets: self.packets.finish()?,
-            frames: [up.finish()?, down.finish()?],
-        };
-        Ok((self.timeline, unconfirmed, lists))
+        Ok(())
+    }
+
+    /// Ends the entries.
+    pub fn take_lists(&mut self) -> io::Result<Lists> {
+        self.close_conversation()?;
+        let [up, down] = std::mem::take(&mut self.frames).into_array();
+        Ok(Lists {
+            flows: std::mem::take(&mut self.flows).finish()?,
+            flow_count: self.flow_count,
+            packets: std::mem::take(&mut self.packets).finish()?,
+            frames: ByPoint::new(up.finish()?, down.finish()?),
+        })
     }
 }

@@ -1,161 +1,245 @@
-//! Turns a pass's leftovers into verdicts.
+//! Gives a pass's leftovers their fates.
+//!
+//! [`leftovers`] nets them against each other. [`hearings`] joins the rest with their conversations,
+//! and [`cases`] adds what is known of hosts and of the time that each capture was [`running`].
+//! [`dropping`] allows for the captures' own drops, and the [`books`] add up what the judge says.
 
 mod books;
+mod cases;
+mod doubts;
+mod dropping;
 mod equals;
-mod flows;
-mod judge;
+mod hearings;
+mod hosts;
 mod leftovers;
+mod running;
 
 use std::io;
 
-use self::books::Books;
-use self::books::Lists;
-use self::judge::{Fate, Judge};
+use foldhash::HashSet;
+
+use self::books::{Books, Lists};
+use self::cases::{Cases, Segments};
+use self::dropping::Dropping;
+use self::hearings::Docket;
+pub(super) use self::running::{Edge, Running};
 use super::Options;
 use super::pass::{Census, Leftover};
 use super::plan::Plan;
 use super::reading::Account;
-use super::sorter::{Record, Sorted, Sorter};
+use super::sorter::Sorted;
 use crate::engine::Incomparable;
-use crate::model::{Direction, Tally, Timeline, Unconfirmed};
-use crate::packet::Sighting;
+use crate::engine::judge::Crossing;
+use crate::engine::learn::Twin;
+use crate::model::{
+    ByDirection, ByPoint, BySide, Direction, Point, Side, Tally, Timeline, Unconfirmed,
+};
+use crate::packet::{Address, Role, Sighting};
 
-/// Fewer lost and unexpected packets than this are no pattern.
-const SEVERAL: u64 = 8;
-
-/// Leftovers are only kept to be read again.
-impl Record for Sighting {
-    type Order = ();
-    fn order(&self) {}
-}
+/// So many packets that are both lost and unexpected may have been rewritten.
+const LEAST_REWRITTEN: u64 = 8;
 
 pub(super) struct Settled {
-    pub directions: [Tally; 2],
+    pub directions: ByDirection<Tally>,
     pub timeline: Timeline,
     pub unconfirmed: Vec<Unconfirmed>,
     pub lists: Lists,
+    pub running: ByPoint<Running>,
+    /// The packets that are proved to have passed each capture unseen.
+    pub missed: ByPoint<u64>,
     /// Whether nearly every packet of TCP, or of the rest, is both lost and unexpected.
     pub is_rewritten: bool,
     /// Whether there were too many hosts to follow one by one.
     pub has_coarse_hosts: bool,
     /// Keys that were left at both points.
-    pub suspects: foldhash::HashSet<u64>,
+    pub suspects: HashSet<u64>,
 }
 
-/// `tcp_share` is the part of the received packets that is TCP.
+/// What the traffic that crossed consists of, from a fair sample.
+pub(super) struct Mix {
+    tcp: f64,
+    /// The part of each direction's packets that asks for an answer.
+    answerable: ByDirection<f64>,
+    /// Sources that travel against the direction that `--upstream-net` gives them.
+    pub misdirected: HashSet<Address>,
+}
+
+impl Mix {
+    pub fn new(twins: &[Twin], misdirected: HashSet<Address>) -> Mix {
+        let share = |lane: Option<Direction>, is: fn(&Sighting) -> bool| {
+            let all = twins
+                .iter()
+                .map(|it| &it.up)
+                .filter(|it| lane.is_none_or(|lane| it.lane() == lane));
+            all.clone().filter(|it| is(it)).count() as f64 / all.count().max(1) as f64
+        };
+        let is_answerable = |it: &Sighting| match it.role() {
+            Role::Segment => it.stream_len() > 0,
+            role => role == Role::Request,
+        };
+        Mix {
+            tcp: share(None, Sighting::is_tcp),
+            answerable: ByDirection::from_fn(|lane| share(Some(lane), is_answerable)),
+            misdirected,
+        }
+    }
+
+    /// Of the packets that this capture could miss, how many would look lost for each that would
+    /// give it away.
+    fn silent_per_telling(&self, point: Point, received: ByDirection<u64>) -> f64 {
+        let arriving = Direction::BOTH
+            .into_iter()
+            .find(|it| it.point_at(Side::Second) == point);
+        arriving.map_or(1.0, |arriving| {
+            let answerable = received[arriving] as f64 * self.answerable[arriving];
+            let telling = answerable + received[arriving.opposite()] as f64;
+            // Answers may be few in a sample, or never come.
+            (received[arriving] as f64 - answerable / 2.0) / telling.max(1.0)
+        })
+    }
+}
+
 pub(super) fn settle(
-    leftovers: Sorted<Leftover>,
-    [up, down]: [Census; 2],
+    listed: Sorted<Leftover>,
+    censuses: [Census; 2],
     accounts: &[Account; 2],
     plan: &Plan,
     options: &Options,
-    tcp_share: f64,
+    mix: &Mix,
 ) -> io::Result<Settled> {
-    let mut hosts = [up.hosts, down.hosts];
-    let mut incomparable = Incomparable::default();
     let any = |is: fn(&Account) -> bool| accounts.iter().any(is);
     let has_long_packets = any(|it| it.observations.offloaded > 0);
-    // By point and lane.
-    let mut missed = [[0u64; 2]; 2];
-    let mut kept = Sorter::default();
-    let suspects = leftovers::find(
-        leftovers,
-        plan,
-        any(|it| it.observations.fragments > 0),
-        &mut |sighting| {
-            let (point, lane) = (sighting.point() as usize, sighting.lane());
-            missed[point][lane as usize] += 1;
-            hosts[point].remove(&sighting.flow, lane);
-            if has_long_packets {
-                incomparable.note(plan.identity(), &sighting);
-            }
-            kept.push(sighting)
-        },
-    )?;
-    let leftovers = kept.finish()?;
+    let has_fragments = any(|it| it.observations.fragments > 0);
+    let (mut dockets, mut segments) = (ByPoint::<Docket>::default(), Segments::default());
+    let mut incomparable = Incomparable::default();
+    let mut counts = ByPoint::<ByDirection<u64>>::default();
+    let suspects = leftovers::find(listed, plan, has_fragments, &mut |sighting| {
+        counts[sighting.point()][sighting.lane()] += 1;
+        if has_long_packets {
+            incomparable.note(plan.identity(), &sighting);
+        }
+        segments.note(&sighting);
+        dockets[sighting.point()].add(sighting)
+    })?;
+    let sent = ByPoint::from(censuses.each_ref().map(|it| it.packets));
+    let received = ByDirection::from_fn(|it: Direction| {
+        sent[it.first_point()][it].saturating_sub(counts[it.first_point()][it])
+    });
 
-    let received = [0, 1]
-        .map(|first| [up.packets, down.packets][first][first].saturating_sub(missed[first][first]));
-    let only_at = missed.map(|lanes| lanes[0] + lanes[1]);
-    let mut judge = Judge {
+    let ([up, down], [up_docket, down_docket]) = (censuses, dockets.into_array());
+    let accounts = ByPoint::from(accounts.each_ref());
+    let mut cases = Cases {
         plan,
         is_strict: options.strict,
-        hosts,
+        hearings: ByPoint::new(up_docket.hear(up.records)?, down_docket.hear(down.records)?),
+        segments,
         incomparable,
         received,
-        spans: accounts.each_ref().map(|it| {
-            if plan.alignment.has_jumps() {
-                it.ends
-            } else {
-                it.span
-            }
-        }),
-        is_unreliable: [0, 1].map(|point| {
-            let drops = accounts[point].reported_drops;
-            drops > 0 && drops.saturating_mul(10) >= only_at[1 - point]
-        }),
+        running: accounts.map(|it| running(it, plan, options)),
+        misdirected: &mix.misdirected,
         is_rewritten: [false; 2],
     };
-    if only_at.iter().all(|&count| count >= SEVERAL) {
-        judge.is_rewritten = find_rewriting(&leftovers, &judge, tcp_share)?;
+    let mut dropping = ByPoint::from_fn(|point| {
+        let silent_per_telling = mix.silent_per_telling(point, received);
+        Dropping::new(
+            &accounts[point].declared.drops,
+            plan.alignment.widest_margin(),
+            silent_per_telling,
+        )
+    });
+    if !options.strict {
+        if counts
+            .values()
+            .all(|it| it.values().sum::<u64>() >= LEAST_REWRITTEN)
+        {
+            cases.is_rewritten = find_rewriting(&cases, mix.tcp)?;
+        }
+        weigh_captures(&mut cases, &mut dropping)?;
     }
 
     let mut books = Books::new(up.timeline, options.keep_packets);
-    for sighting in leftovers.iter() {
-        let sighting = sighting?;
-        let (direction, fate) = judge.judge(&sighting);
+    cases.read(|mut case| {
+        let excuse = if options.strict {
+            Default::default()
+        } else {
+            dropping[case.other_point()].excuse(&case)
+        };
+        case.evidence.dropping = excuse.doubt;
         books.enter(
-            &sighting,
-            plan.alignment.upstream_time(&sighting),
-            direction,
-            fate,
-        )?;
-    }
-    drop(leftovers);
+            &case,
+            plan.alignment.upstream_time(case.sighting),
+            excuse.is_arbitrary,
+        )
+    })?;
+    let lists = books.take_lists()?;
     let mut directions = books.tallies;
-    for (tally, received) in directions.iter_mut().zip(received) {
-        *tally += Tally {
+    for (direction, &received) in received.iter() {
+        directions[direction] += Tally {
             sent: received,
             received,
             ..Tally::default()
         };
     }
-    let (timeline, unconfirmed, lists) = books.close()?;
     Ok(Settled {
         directions,
-        timeline: timeline.finish(received),
-        unconfirmed,
+        timeline: books.timeline.finish(received),
+        unconfirmed: books.doubts.finish(),
         lists,
+        running: cases.running,
+        missed: dropping.map(|it| it.signs),
         suspects,
-        is_rewritten: judge.is_rewritten.contains(&true),
-        has_coarse_hosts: judge.hosts.iter().any(|hosts| hosts.is_coarse()),
+        is_rewritten: cases.is_rewritten.contains(&true),
+        has_coarse_hosts: cases.hearings.values().any(|it| it.hosts.is_coarse()),
     })
 }
 
-/// For other protocols and for TCP: whether nine in ten packets are both lost and unexpected.
-fn find_rewriting(
-    leftovers: &Sorted<Sighting>,
-    judge: &Judge<'_>,
-    tcp_share: f64,
-) -> io::Result<[bool; 2]> {
-    // By protocol and direction: lost, and unexpected.
-    let mut counts = [[[0u64; 2]; 2]; 2];
-    for sighting in leftovers.iter() {
-        let sighting = sighting?;
-        if let (direction, fate @ (Fate::Lost | Fate::Unexpected)) = judge.judge(&sighting) {
-            counts[usize::from(sighting.is_tcp())][direction as usize]
-                [usize::from(fate == Fate::Unexpected)] += 1;
-        }
+fn running(account: &Account, plan: &Plan, options: &Options) -> Running {
+    // After a step of its clock, a capture's earliest packet need not be its first.
+    let packets = if plan.alignment.has_jumps() {
+        account.ends
+    } else {
+        account.span
+    };
+    match options.same_time {
+        true => Running::always(),
+        false => Running::new(packets, account.declared.span),
     }
-    let received = (judge.received[0] + judge.received[1]) as f64;
+}
+
+/// Learns from all cases together when each capture ran, and when it dropped packets.
+fn weigh_captures(cases: &mut Cases<'_>, dropping: &mut ByPoint<Dropping>) -> io::Result<()> {
+    let mut running = cases.running;
+    cases.read(|case| {
+        running[case.other_point()].note(&case);
+        dropping[case.other_point()].count(&case);
+        Ok(())
+    })?;
+    cases.running = running;
+    if dropping.values().any(|it| it.signs > 0) {
+        cases.read(|case| Ok(dropping[case.other_point()].weigh(&case)))?;
+        dropping.values_mut().for_each(Dropping::finish_weighing);
+    }
+    Ok(())
+}
+
+/// For other protocols and for TCP: whether nine in ten packets are both lost and unexpected.
+fn find_rewriting(cases: &Cases<'_>, tcp_share: f64) -> io::Result<[bool; 2]> {
+    let mut counts = [ByDirection::<BySide<u64>>::default(); 2];
+    cases.read(|case| {
+        let evidence = case.evidence;
+        let should_cross = evidence.crossing >= Crossing::Hosts
+            && evidence.absent.or(evidence.unmatchable).is_none();
+        counts[usize::from(case.sighting.is_tcp())][case.direction][case.seen_at] +=
+            u64::from(should_cross);
+        Ok(())
+    })?;
+    let received = cases.received.values().sum::<u64>() as f64;
     Ok([0, 1].map(|is_tcp| {
-        let both = |direction: Direction| {
-            counts[is_tcp][direction as usize]
-                .into_iter()
-                .min()
-                .unwrap_or(0)
-        };
-        let both: u64 = Direction::BOTH.into_iter().map(both).sum();
-        both >= SEVERAL && both as f64 >= 9.0 * received * [1.0 - tcp_share, tcp_share][is_tcp]
+        let both: u64 = counts[is_tcp]
+            .values()
+            .map(|it| it[Side::First].min(it[Side::Second]))
+            .sum();
+        both >= LEAST_REWRITTEN
+            && both as f64 >= 9.0 * received * [1.0 - tcp_share, tcp_share][is_tcp]
     }))
 }

@@ -59,7 +59,7 @@ fn verdicts(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
         let headline = match (tally.lost, tally.received) {
             (0, 0) => "Nothing measured".to_owned(),
             (0, _) => "No loss found".to_owned(),
-            _ => format!("{} lost", percent(tally.lost, tally.sent)),
+            _ => format!("{} lost", percent(tally.lost, tally.compared())),
         };
         write!(
             out,

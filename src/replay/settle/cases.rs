@@ -1,0 +1,206 @@
+//! Puts each leftover before the judge with all the evidence on it.
+
+use std::io;
+
+use foldhash::{HashMap, HashSet};
+
+use super::hearings::{Hearings, Standing};
+use super::running::{Edge, Running};
+use crate::engine::Incomparable;
+use crate::engine::evidence::{Conversation, Hearing};
+use crate::engine::judge::{Crossing, Evidence, judge};
+use crate::engine::learn::{Basis, Passage, SEVERAL};
+use crate::model::{ByDirection, ByPoint, Direction, Doubt, Fate, Point, Side};
+use crate::packet::{Address, Role, Sighting};
+use crate::replay::plan::Plan;
+use crate::time::Time;
+
+/// What a hash map of 2^16 slots holds.
+const MAX_SEGMENTS: usize = 57_000;
+
+/// One leftover. Its evidence does not yet say whether the other capture was dropping packets.
+pub(super) struct Case<'a> {
+    pub sighting: &'a Sighting,
+    pub direction: Direction,
+    pub seen_at: Side,
+    pub evidence: Evidence,
+    pub hearing: Hearing,
+    pub standing: &'a Standing,
+    /// When it passed the other point, or would have, on that point's clock.
+    pub passage: Passage,
+    /// The end of the other capture's time that it lies beyond.
+    pub beyond: Option<Edge>,
+    /// Its flow never crosses, though it has too many packets for a capture to miss by chance.
+    pub flow_is_apart: bool,
+}
+
+impl Case<'_> {
+    /// The point that lacks it.
+    pub fn other_point(&self) -> Point {
+        self.sighting.point().other()
+    }
+
+    pub fn fate(&self) -> Fate {
+        judge(self.seen_at, &self.evidence)
+    }
+
+    /// Whether it is sure to have passed the other point, unseen by that capture.
+    pub fn passed_unseen(&self) -> bool {
+        // A middlebox may have made it, or made it of another.
+        let may_be_made = self.sighting.role() == Role::Rejection
+            || self.sighting.is(Sighting::HAS_EQUAL | Sighting::ORPHAN);
+        let has_arrived = match self.seen_at {
+            Side::First => self.evidence.testimony.was_answered,
+            Side::Second => !may_be_made,
+        };
+        has_arrived && self.evidence.unmatchable.is_none() && !self.evidence.has_no_direction
+    }
+}
+
+/// TCP data that is left over at each point: when each first sequence number was last seen. A NAT
+/// leaves those alone.
+#[derive(Default)]
+pub(super) struct Segments(ByPoint<HashMap<u32, Time>>);
+
+impl Segments {
+    pub fn note(&mut self, sighting: &Sighting) {
+        let times = &mut self.0[sighting.point()];
+        if times.len() < MAX_SEGMENTS
+            && sighting.role() == Role::Segment
+            && !sighting.sequence().is_empty()
+        {
+            let latest = times.entry(sighting.seq).or_insert(sighting.time);
+            *latest = sighting.time.max(*latest);
+        }
+    }
+
+    /// Whether the other point alone saw these bytes after this copy was due.
+    fn has_other_copy(&self, sighting: &Sighting, due: Time) -> bool {
+        self.0[sighting.point().other()]
+            .get(&sighting.seq)
+            .is_some_and(|&time| time >= due)
+    }
+}
+
+/// All that is known of the leftovers.
+pub(super) struct Cases<'a> {
+    pub plan: &'a Plan,
+    pub is_strict: bool,
+    pub hearings: ByPoint<Hearings>,
+    pub segments: Segments,
+    pub incomparable: Incomparable,
+    pub received: ByDirection<u64>,
+    pub running: ByPoint<Running>,
+    /// Sources that travel against the direction that `--upstream-net` gives them.
+    pub misdirected: &'a HashSet<Address>,
+    /// Whether nearly every packet of the rest, and of TCP, differs between the points.
+    pub is_rewritten: [bool; 2],
+}
+
+impl Cases<'_> {
+    /// Shows `each` every case, conversation by conversation, until it fails.
+    pub fn read(&self, mut each: impl FnMut(Case<'_>) -> io::Result<()>) -> io::Result<()> {
+        self.hearings.values().try_for_each(|hearings| {
+            hearings
+                .read(|sighting, hearing, standing| each(self.case(sighting, hearing, standing)))
+        })
+    }
+
+    fn case<'a>(
+        &self,
+        sighting: &'a Sighting,
+        hearing: Hearing,
+        standing: &'a Standing,
+    ) -> Case<'a> {
+        let hosts = &self.hearings[sighting.point()].hosts;
+        let ends = [sighting.flow.src, sighting.flow.dst].map(|host| hosts.origins(host));
+        let direction = self.direction(sighting, ends);
+        let seen_at = direction.side_of(sighting.point());
+        let flow = standing.flow(Conversation::of(&sighting.flow).1);
+        let flow_is_apart = !flow.crosses() && flow.packets >= SEVERAL as u64;
+        let crossing = match standing.crosses() {
+            // As with asymmetric routes, or a capture of one direction.
+            true if flow_is_apart && flow.reaches_peer() => Crossing::Elsewhere,
+            true => Crossing::Conversation,
+            false => crossing_of_hosts(ends, direction),
+        };
+
+        let running = &self.running[sighting.point().other()];
+        let passage = self.plan.alignment.passage(sighting, direction);
+        let beyond = running.beyond(&passage);
+        let absent = match self.received.into_array() {
+            [0, 0] => Some(Doubt::NothingShared),
+            _ => beyond.map(|_| Doubt::OutsideCommonTime),
+        };
+        let mut testimony = hearing.testimony;
+        testimony.was_answered &= !self.segments.has_other_copy(sighting, passage.earliest);
+        // Packets still in flight when this capture stopped are no more suspect than those before them.
+        let is_alive =
+            |heard: Time| running.has_ended_by(passage.earliest + (heard - sighting.time));
+        testimony.came_back |= !hearing.is_vain_repeat && hearing.heard_back.is_some_and(is_alive);
+
+        let is_rewritten = self.is_rewritten[usize::from(sighting.is_tcp())]
+            && absent.is_none()
+            && crossing >= Crossing::Hosts;
+        let unmatchable = self
+            .has_no_counterpart(sighting, seen_at)
+            .then_some(Doubt::Boundaries);
+        Case {
+            sighting,
+            direction,
+            seen_at,
+            evidence: Evidence {
+                is_strict: self.is_strict,
+                unmatchable: unmatchable.or(is_rewritten.then_some(Doubt::Rewritten)),
+                crossing,
+                testimony,
+                dropping: None,
+                absent,
+                has_no_direction: self.plan.basis == Basis::Unknown
+                    || self.misdirected.contains(&sighting.flow.src),
+            },
+            hearing,
+            standing,
+            passage,
+            beyond,
+            flow_is_apart,
+        }
+    }
+
+    /// Whether the other point cuts this traffic into packets in a way that cannot be compared.
+    fn has_no_counterpart(&self, sighting: &Sighting, seen_at: Side) -> bool {
+        let rules = &self.plan.rules[sighting.point()];
+        // A piece of a packet that is itself counted as lost is no packet of its own.
+        let has_no_whole = (rules.identity.by_range && sighting.is_tcp())
+            || rules.identity.ignore_ip_id
+            || rules.decoder.decap;
+        let is_debris = seen_at == Side::Second && sighting.is(Sighting::ORPHAN) && has_no_whole;
+        is_debris || self.incomparable.covers(self.plan.identity(), sighting)
+    }
+
+    /// A lane is a guess for a source that never crossed; hosts that did cross know better.
+    fn direction(&self, sighting: &Sighting, [src, dst]: [ByDirection<bool>; 2]) -> Direction {
+        let lane = sighting.lane();
+        if !matches!(self.plan.basis, Basis::Ttl | Basis::Timing) || src[lane] {
+            return lane;
+        }
+        match (dst.into_array(), self.received.into_array()) {
+            ([false, true], _) => Direction::Forward,
+            ([true, false], _) => Direction::Reverse,
+            (_, [_, 0]) => Direction::Forward,
+            (_, [0, _]) => Direction::Reverse,
+            _ if sighting.point() == Point::Upstream => Direction::Forward,
+            _ => Direction::Reverse,
+        }
+    }
+}
+
+/// `src` and `dst` say of which directions each host is known to be an origin.
+fn crossing_of_hosts([src, dst]: [ByDirection<bool>; 2], direction: Direction) -> Crossing {
+    let are_neighbours = Direction::BOTH.into_iter().any(|it| src[it] && dst[it]);
+    match src[direction] && dst[direction.opposite()] {
+        true => Crossing::Hosts,
+        false if are_neighbours => Crossing::Elsewhere,
+        false => Crossing::Nothing,
+    }
+}

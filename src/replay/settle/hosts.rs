@@ -1,0 +1,61 @@
+//! Which hosts cross both points, and on which side of them they are.
+
+use foldhash::HashMap;
+
+use crate::model::{ByDirection, Direction};
+use crate::packet::{Address, Flow};
+
+/// What a hash map of 2^16 slots holds.
+const MAX_HOSTS: usize = 57_000;
+/// The low bits left out of IPv4 and IPv6 addresses: none, and more each time that there are too many.
+const LEFT_OUT: [(u32, u32); 6] = [(0, 0), (8, 16), (8, 64), (16, 80), (24, 112), (32, 120)];
+
+/// The hosts as one point names them.
+#[derive(Default)]
+pub(super) struct Hosts {
+    /// Whether each is where a direction starts.
+    origins: HashMap<Address, ByDirection<bool>>,
+    coarsenings: usize,
+}
+
+impl Hosts {
+    /// Notes a flow that crossed, for those of its hosts that are of interest.
+    pub fn add(&mut self, flow: &Flow, direction: Direction, is_wanted: impl Fn(Address) -> bool) {
+        for (host, origin_of) in [(flow.src, direction), (flow.dst, direction.opposite())] {
+            if is_wanted(host) {
+                self.origins.entry(self.network(host)).or_default()[origin_of] = true;
+            }
+        }
+        while self.origins.len() >= MAX_HOSTS && self.coarsenings + 1 < LEFT_OUT.len() {
+            self.coarsen();
+        }
+    }
+
+    /// For each direction, whether packets of this host cross in a way that puts it at the start.
+    pub fn origins(&self, host: Address) -> ByDirection<bool> {
+        self.origins
+            .get(&self.network(host))
+            .copied()
+            .unwrap_or_default()
+    }
+
+    /// Whether hosts had to be followed by network.
+    pub fn is_coarse(&self) -> bool {
+        self.coarsenings > 0
+    }
+
+    fn network(&self, host: Address) -> Address {
+        let (v4_bits, v6_bits) = LEFT_OUT[self.coarsenings];
+        let bits = if host.is_v4() { v4_bits } else { v6_bits };
+        Address::from_bits(host.bits() >> bits << bits)
+    }
+
+    #[cold]
+    fn coarsen(&mut self) {
+        self.coarsenings += 1;
+        for (host, origins) in std::mem::take(&mut self.origins) {
+            let merged = self.origins.entry(self.network(host)).or_default();
+            *merged = ByDirection::from_fn(|it| merged[it] || origins[it]);
+        }
+    }
+}
