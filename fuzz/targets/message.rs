@@ -3,8 +3,8 @@
 use std::sync::LazyLock;
 
 use tapdiff::internals::{
-    Answer, Contents, Direction, History, Level, Ports, Query, Settings, Terms, Time, WindowSpan,
-    handle_any,
+    Answer, Body, Contents, Direction, History, Level, Ports, Query, Request, Response, Settings,
+    Terms, Time, Version, WindowSpan, handle_any,
 };
 
 use super::{Target, packets};
@@ -53,13 +53,22 @@ fn seeds() -> Vec<Vec<u8>> {
         Query::Names(span, vec![1, 2]),
         Query::Counts(span, vec![3]),
     ];
-    let ports = Ports::default();
-    let mut seeds = vec![postcard::to_stdvec(&(&ports, 0u8, Terms::default())).unwrap()];
+    let version = Version::One;
+    let respond = |body| {
+        version.write_response(Response {
+            ports: Ports::default(),
+            body,
+        })
+    };
+    let mut seeds = vec![respond(Body::Terms(Terms::default()))];
     for query in queries {
         let answer = HISTORY.answer(&query, Time(2 * SECOND));
         assert!(!matches!(answer, Answer::Gone));
-        seeds.push(postcard::to_stdvec(&(&ports, Some(query))).unwrap());
-        seeds.push(postcard::to_stdvec(&(&ports, 1u8, answer)).unwrap());
+        seeds.push(version.write_request(Request {
+            ports: Ports::default(),
+            query: Some(query),
+        }));
+        seeds.push(respond(Body::Answer(answer)));
     }
     seeds
 }

@@ -24,12 +24,11 @@ pub use history::History;
 pub use matching::{Incomparable, Range, RangeNetter, SegmentCounter};
 pub use meter::{Batches, Layout, LiveMeter, Meter, Purpose};
 pub use nets::Nets;
-pub use query::{Answer, MAX_QUERY_BYTES, Query, Reply, Source, max_answer_bytes};
-pub use settings::{PointSettings, Settings};
-pub use stream::{Clocks, Reconciler};
-pub use window::{Ending, Window};
-#[cfg(feature = "internals")]
-pub use {
-    query::{Contents, Span as WindowSpan},
-    sketch::Level,
+pub use query::{
+    Answer, Contents, MAX_QUERY_BYTES, News, Query, Reply, Source, Span as WindowSpan,
+    max_answer_bytes,
 };
+pub use settings::{PointSettings, Settings};
+pub use sketch::Level;
+pub use stream::{Clocks, Reconciler};
+pub use window::{Blindness, Ending, Marker, Oddities, Summary, Totals, Window};

@@ -1,8 +1,4 @@
 //! The questions that a reconciler asks a point, in one process or across the probe link.
-//!
-//! Their encoding is part of the probe protocol.
-
-use serde::{Deserialize, Serialize};
 
 use super::Settings;
 use super::meter::MAX_JOURNAL;
@@ -32,10 +28,9 @@ pub fn max_answer_bytes(capacity: usize) -> usize {
 }
 
 /// Consecutive windows of one lane.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
     /// The run of the point that made them.
-    #[serde(with = "postcard::fixint::le")]
     pub session: u64,
     /// Their lane.
     pub lane: Direction,
@@ -46,7 +41,7 @@ pub struct Span {
 }
 
 /// Which of a span's tables is meant.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Contents {
     /// The sum of the windows' tables of one level.
     Recorded(Level),
@@ -68,8 +63,8 @@ impl Contents {
     }
 }
 
-/// A reconciler's question to a point. Encodes with postcard in at most [`MAX_QUERY_BYTES`].
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// A reconciler's question to a point. Encodes in at most [`MAX_QUERY_BYTES`].
+#[derive(Clone, Debug)]
 pub enum Query {
     /// The summaries that the asker does not have.
     Windows {
@@ -89,10 +84,9 @@ pub enum Query {
 }
 
 /// A point's state and its new summaries.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct News {
     /// Random, and new whenever the point restarts.
-    #[serde(with = "postcard::fixint::le")]
     pub session: u64,
     /// The point's clock.
     pub now: Time,
@@ -104,8 +98,8 @@ pub struct News {
     pub summaries: Vec<Summary>,
 }
 
-/// A point's answer. Encodes with postcard in at most [`max_answer_bytes`].
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// A point's answer. Encodes in at most [`max_answer_bytes`].
+#[derive(Clone, Debug)]
 pub enum Answer {
     /// To [`Query::Windows`].
     Windows(News),

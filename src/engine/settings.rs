@@ -1,7 +1,6 @@
 //! What the two points of a segment must agree on.
 
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
 
 use crate::model::Direction;
 use crate::packet::{Decoder, Identity};
@@ -11,7 +10,7 @@ use crate::time::{Nanos, SECOND};
 const DEFAULT_CAPACITY: usize = 4096;
 
 /// How traffic is measured. Tables made with different settings cannot be subtracted.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     /// The longest that a window stays open; on a busy link it averages a quarter of this.
     pub interval: Nanos,
@@ -28,7 +27,6 @@ pub struct Settings {
     /// Tunnels and multicast.
     pub decoder: Decoder,
     /// Keys the fingerprints. Probes derive it from their secret and never send it.
-    #[serde(skip)]
     pub seed: u64,
 }
 

@@ -3,8 +3,6 @@
 //! When the difference is too large for the full table, the finest sample that lists gives
 //! estimates. Samples are chosen by key, so both points choose the same packets.
 
-use serde::{Deserialize, Serialize};
-
 use crate::iblt::hybrid::{Entry, Geometry, GuaranteeRows, HashedRows};
 
 /// For each sample: it takes one packet in 2^n, and has room for this fraction of the capacity.
@@ -12,8 +10,8 @@ const SAMPLES: [(u32, usize); 4] = [(4, 4), (7, 8), (10, 8), (14, 16)];
 const SMALLEST_SAMPLE: usize = 64;
 
 /// Which packets a table holds: all at level 0, fewer at each level above.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Level(u8);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Level(pub u8);
 
 impl Level {
     /// Every packet.

@@ -1,7 +1,5 @@
 //! A stretch of one direction's packets at one point.
 
-use serde::{Deserialize, Serialize};
-
 use super::journal::Journal;
 use super::sketch::Sketch;
 use crate::model::{Direction, Doubt};
@@ -9,14 +7,13 @@ use crate::packet::{Address, Sighting};
 use crate::time::Time;
 
 /// Plain sums over a window, which a listing must agree with. They wrap.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
     /// Table entries: packets, with a fragmented datagram counted once.
     pub entries: u64,
     /// Their IP bytes.
     pub bytes: u64,
     /// The sum of their keys. Unlike XOR it counts identical packets.
-    #[serde(with = "postcard::fixint::le")]
     pub keys: u64,
 }
 
@@ -43,10 +40,9 @@ impl Totals {
 }
 
 /// The packet before which a window was cut.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Marker {
     /// Its key.
-    #[serde(with = "postcard::fixint::le")]
     pub key: u64,
     /// Its source.
     pub src: Address,
@@ -57,7 +53,7 @@ pub struct Marker {
 }
 
 /// Why a window ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
     /// Before a marker, which the other point probably chose too.
     Marker(Marker),
@@ -68,7 +64,7 @@ pub enum Ending {
 }
 
 /// A time in which a point may have missed packets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Blindness {
     /// The cause.
     pub why: Doubt,
@@ -79,7 +75,7 @@ pub struct Blindness {
 }
 
 /// Packets that need more than their table entries to be compared.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Oddities {
     /// Some are fragments.
     pub fragments: bool,
@@ -98,7 +94,7 @@ impl Oddities {
 }
 
 /// All of a window but its tables. On a path without loss nothing else is needed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Summary {
     /// Whose windows it belongs to.
     pub lane: Direction,

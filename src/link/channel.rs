@@ -4,11 +4,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-
 use super::Key;
-use super::message::decode;
 
 const MAGIC: &[u8; 7] = b"TAPDIFF";
 /// Covers the messages, and all that two probes' tables depend on.
@@ -182,8 +178,7 @@ impl Channel {
     }
 
     /// A message is cut into chunks, of which the last is not full.
-    pub fn send(&mut self, message: &impl Serialize) -> Result<(), LinkError> {
-        let plain = postcard::to_stdvec(message).map_err(|_| LinkError::BadMessage)?;
+    pub fn send(&mut self, plain: &[u8]) -> Result<(), LinkError> {
         for start in (0..=plain.len()).step_by(CHUNK) {
             let chunk = &plain[start..plain.len().min(start + CHUNK)];
             let mut frame = vec![0; 2 + chunk.len() + TAG];
@@ -195,7 +190,7 @@ impl Channel {
         Ok(())
     }
 
-    pub fn receive<T: DeserializeOwned>(&mut self, longest: usize) -> Result<T, LinkError> {
+    pub fn receive(&mut self, longest: usize) -> Result<Vec<u8>, LinkError> {
         let mut plain = Vec::new();
         loop {
             let header = self.wire.read(2)?;
@@ -214,7 +209,7 @@ impl Channel {
                 .map_err(|_| LinkError::BadMessage)?
                 < CHUNK
             {
-                return decode(&plain).ok_or(LinkError::BadMessage);
+                return Ok(plain);
             }
         }
     }

@@ -5,8 +5,8 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
 use super::channel::{Channel, LinkError, Role};
-use super::message::{Body, Request, Response};
-use super::{Key, Ports, Terms};
+use super::message::{Body, Request};
+use super::{Key, Ports, Terms, Version};
 use crate::engine::{Answer, MAX_QUERY_BYTES, Query, max_answer_bytes};
 
 const CONNECT: Duration = Duration::from_secs(2);
@@ -70,11 +70,13 @@ impl Client {
         longest: usize,
     ) -> Result<Body, LinkError> {
         self.channel.wait_at_most(ANSWER);
-        self.channel.send(&Request {
+        self.channel.send(&Version::One.write_request(Request {
             ports: ports.news(&mut self.ports_told),
             query,
-        })?;
-        let response: Response = self.channel.receive(longest)?;
+        }))?;
+        let response = Version::One
+            .read_response(&self.channel.receive(longest)?)
+            .ok_or(LinkError::BadMessage)?;
         ports.extend(response.ports.as_slice());
         Ok(response.body)
     }

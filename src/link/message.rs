@@ -1,7 +1,4 @@
-//! What travels in the encrypted channel, encoded with postcard.
-
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+//! What travels in the encrypted channel. [`Version`](super::Version) gives it its bytes.
 
 use crate::engine::{Answer, Query, Settings};
 use crate::time::Span;
@@ -10,7 +7,7 @@ use crate::time::Span;
 const MAX_PORTS: usize = 1024;
 
 /// How a probe measures. Both probes of a segment must have the same terms.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Terms {
     /// What its tables depend on.
     pub settings: Settings,
@@ -66,10 +63,17 @@ impl Terms {
 
 /// The TCP ports of probe links. Every probe must skip the same, so each host passes on what it
 /// learns.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Ports(Vec<u16>);
 
 impl Ports {
+    /// These ports, as far as there is room.
+    pub fn of(ports: &[u16]) -> Ports {
+        let mut all = Ports::default();
+        all.extend(ports);
+        all
+    }
+
     /// Adds ports, as far as there is room.
     pub fn extend(&mut self, ports: &[u16]) {
         for port in ports {
@@ -95,29 +99,28 @@ impl Ports {
     }
 }
 
-/// From the collector. The first has no query, and is answered with the probe's terms.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Request {
+/// From the collector.
+pub struct Request {
+    /// The probe links that it knows of, if that is news.
     pub ports: Ports,
+    /// The first request has none, and is answered with the probe's terms.
     pub query: Option<Query>,
 }
 
-#[derive(Serialize, Deserialize)]
-pub(super) struct Response {
+/// From the probe.
+pub struct Response {
+    /// The probe links that it knows of, if that is news.
     pub ports: Ports,
+    /// What was asked for.
     pub body: Body,
 }
 
-#[derive(Serialize, Deserialize)]
-pub(super) enum Body {
+/// What a response brings.
+pub enum Body {
+    /// To a request without a query.
     Terms(Terms),
+    /// To a query.
     Answer(Answer),
-}
-
-/// `None` unless `bytes` are exactly one message.
-pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    let (message, rest) = postcard::take_from_bytes(bytes).ok()?;
-    rest.is_empty().then_some(message)
 }
 
 /// Reads `bytes` as a request and as a response, and acts on them. For the fuzzer.
@@ -136,13 +139,11 @@ pub fn handle_any(bytes: &[u8], history: &crate::engine::History) {
             })
         }
     }
-    if let Some(Request {
-        query: Some(query), ..
-    }) = decode(bytes)
-    {
+    let version = super::Version::One;
+    if let Some(query) = version.read_request(bytes).and_then(|it| it.query) {
         history.answer(&query, Time(0));
     }
-    match decode::<Response>(bytes).map(|response| response.body) {
+    match version.read_response(bytes).map(|response| response.body) {
         Some(Body::Terms(terms)) => _ = terms.differences(&Terms::default()),
         Some(Body::Answer(Answer::Rows(rows))) => _ = rows.list(0, None),
         Some(Body::Answer(answer)) => {

@@ -7,8 +7,8 @@ use std::thread;
 use std::time::Duration;
 
 use super::channel::{Channel, LinkError, Role};
-use super::message::{Body, Request, Response};
-use super::{Key, Ports, Terms};
+use super::message::{Body, Response};
+use super::{Key, Ports, Terms, Version};
 use crate::engine::{Answer, MAX_QUERY_BYTES, Query};
 
 /// Peers that have not proved the key, and peers that have. Each kind only displaces its own.
@@ -104,9 +104,12 @@ impl<S: Served> Server<S> {
         }
     }
 
-    fn converse(&self, mut channel: Channel, mut request: Request) -> Result<(), LinkError> {
+    fn converse(&self, mut channel: Channel, mut heard: Vec<u8>) -> Result<(), LinkError> {
         let mut ports_told = 0;
         loop {
+            let request = Version::One
+                .read_request(&heard)
+                .ok_or(LinkError::BadMessage)?;
             let response = Response {
                 ports: self
                     .served
@@ -118,10 +121,9 @@ impl<S: Served> Server<S> {
                 },
             };
             channel.wait_at_most(ANSWER);
-            channel.send(&response)?;
-            drop(response);
+            channel.send(&Version::One.write_response(response))?;
             channel.wait_at_most(IDLE);
-            request = channel.receive(MAX_QUERY_BYTES)?;
+            heard = channel.receive(MAX_QUERY_BYTES)?;
         }
     }
 }

@@ -1,7 +1,5 @@
 //! What a live run reports as it goes.
 
-use serde::{Deserialize, Serialize};
-
 use super::{Direction, Doubt, FlowCount, FlowLoss, LostPacket, Notice, Outcome, Point, Tally};
 use crate::packet::SkipCounts;
 use crate::time::{Nanos, Time};
@@ -54,7 +52,7 @@ impl Verdict {
 }
 
 /// The state of one live capture. Counts run from the start of the capture.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CaptureStatus {
     /// Whether it is capturing now.
     pub up: bool,
@@ -65,10 +63,8 @@ pub struct CaptureStatus {
     /// Whether it sees mirror copies that `--dedup` would remove.
     pub sees_mirror_copies: bool,
     /// How late its network card may tell of a drop.
-    #[serde(skip)]
     pub drop_lag: Nanos,
     /// For how long it may have missed packets. The reconciler adds this up.
-    #[serde(skip)]
     pub blind: Nanos,
 }
 

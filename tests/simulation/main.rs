@@ -5,4 +5,5 @@ mod paths;
 mod rewriting;
 #[path = "../support/mod.rs"]
 pub mod support;
+mod vectors;
 mod world;

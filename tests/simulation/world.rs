@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use tapdiff::internals::{
-    Answer, CaptureStatus, Clocks, Direction, Doubt, Event, History, LiveMeter, Query, Reconciler,
-    Reply, Settings, Source, Tally, Time,
+    Body, CaptureStatus, Clocks, Direction, Doubt, Event, History, LiveMeter, Ports, Query,
+    Reconciler, Reply, Request, Response, Settings, Source, Tally, Time, Version,
 };
 
 use crate::support::frames::Link;
@@ -146,12 +146,18 @@ impl Source for Point<'_> {
             .running
             .as_ref()
             .filter(|_| !self.faults.unreachable.contains(&self.now))?;
-        let encoded = postcard::to_stdvec(&history.answer(query, self.clock(self.now))).unwrap();
-        self.bytes += postcard::to_stdvec(query).unwrap().len()
-            + encoded.len()
-            + EXCHANGE_OVERHEAD
-            + encoded.len() / 1448 * 66;
-        let answer: Answer = postcard::from_bytes(&encoded).unwrap();
+        let (version, ports) = (Version::One, Ports::default());
+        let request = version.write_request(Request {
+            ports: ports.clone(),
+            query: Some(query.clone()),
+        });
+        let body = Body::Answer(history.answer(query, self.clock(self.now)));
+        let response = version.write_response(Response { ports, body });
+        self.bytes +=
+            request.len() + response.len() + EXCHANGE_OVERHEAD + response.len() / 1448 * 66;
+        let Body::Answer(answer) = version.read_response(&response)?.body else {
+            return None;
+        };
         // The way there is the longer one.
         let (there, back) = (self.world.round_trip * 3 / 4, self.world.round_trip / 4);
         Some(Reply {
