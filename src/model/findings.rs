@@ -130,6 +130,8 @@ pub struct UnconfirmedFlow {
     pub unanswered: u64,
     /// Whether their sender repeated itself.
     pub is_repeated: bool,
+    /// Whether a reset came back that the other point did not see.
+    pub was_reset: bool,
 }
 
 impl UnconfirmedFlow {

@@ -19,6 +19,7 @@ pub mod tcp_flag {
 
 const DNS_PORT: u16 = 53;
 const DNS_RESPONSE: u8 = 0x80;
+const DNS_OPCODE: u8 = 0x78;
 
 /// What a packet asks for or answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -107,7 +108,7 @@ impl Sighting {
             (protocol::TCP, _) if self.tcp_header == 0 => Role::Other,
             (protocol::TCP, flags) if flags & tcp_flag::RST != 0 => Role::Rejection,
             (protocol::TCP, _) => Role::Segment,
-            (protocol::UDP, _) if !is_dns(&self.flow) => Role::Other,
+            (protocol::UDP, _) if self.token == 0 => Role::Other,
             (protocol::UDP, flags) if flags & DNS_RESPONSE == 0 => Role::Request,
             (protocol::UDP, _) | (protocol::ICMP, 0) | (protocol::ICMPV6, 129) => Role::Reply,
             (protocol::ICMP, 8) | (protocol::ICMPV6, 128) => Role::Request,
@@ -123,13 +124,15 @@ impl Sighting {
         self.seq..self.seq.wrapping_add(self.stream_len()).wrapping_add(marks)
     }
 
-    /// Notes the ID and flags of a DNS message. `udp` begins with the UDP header.
+    /// Notes the ID and flags of a DNS query or reply, which has one question: tunnels use the port
+    /// too. `udp` begins with the UDP header.
     #[inline(always)]
     pub(super) fn read_dns(&mut self, udp: &[u8]) {
         if is_dns(&self.flow)
-            && let Some(&[high, low, flags]) = udp.get(8..11)
+            && let Some(&[high, low, flags, _, 0, 1]) = udp.get(8..14)
+            && flags & DNS_OPCODE == 0
         {
-            (self.token, self.control) = (u16::from_be_bytes([high, low]).into(), flags);
+            (self.token, self.control) = (u32::from_be_bytes([0, 1, high, low]), flags);
         }
     }
 }

@@ -65,6 +65,7 @@ pub(super) fn aside(reason: &Unconfirmed) -> Option<String> {
 /// A suspect flow, and what speaks for its loss.
 pub(super) fn suspect_flow(it: &UnconfirmedFlow) -> String {
     let sign = match (it.is_repeated, it.unanswered) {
+        _ if it.was_reset => ", met by a reset that the other point did not see",
         (true, _) => ", repeated and unanswered",
         (false, 1..) => ", unanswered",
         (false, 0) => "",

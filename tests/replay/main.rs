@@ -5,6 +5,7 @@ mod clocks;
 mod declared;
 mod edges;
 mod formats;
+mod judging;
 mod outputs;
 mod paths;
 mod protocols;

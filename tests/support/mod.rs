@@ -12,6 +12,8 @@ pub mod packet;
 pub mod path;
 pub mod report;
 pub mod samples;
+pub mod talks;
+pub mod tcp;
 pub mod traffic;
 
 pub const MS: i64 = 1_000_000;

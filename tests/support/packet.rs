@@ -2,8 +2,10 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+pub const ICMP: u8 = 1;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
+pub const DNS_PORT: u16 = 53;
 pub const SYN: u8 = 0x02;
 pub const RST: u8 = 0x04;
 pub const ACK: u8 = 0x10;
@@ -25,7 +27,9 @@ pub struct Packet {
     pub position: u32,
     /// Added to `position` to give the TCP sequence number.
     pub seq_shift: u32,
+    /// Also a DNS message's ID, or a ping's number.
     pub ack: u32,
+    /// Also a DNS message's first flags, or an ICMP type.
     pub flags: u8,
     pub mss: u16,
     pub payload: usize,
@@ -55,7 +59,11 @@ impl Packet {
 
     /// Its direction and flow, as tapdiff's reports spell them.
     pub fn flow(&self) -> String {
-        let protocol = if self.protocol == TCP { "tcp" } else { "udp" };
+        let protocol = match self.protocol {
+            ICMP => "icmp",
+            TCP => "tcp",
+            _ => "udp",
+        };
         format!(
             "{} {protocol} {} > {}",
             ["forward", "reverse"][self.direction],
@@ -120,6 +128,10 @@ impl Packet {
     }
 
     fn write_transport_header(&self, out: &mut Vec<u8>) {
+        let [_, _, number_high, number_low] = self.ack.to_be_bytes();
+        if self.protocol == ICMP {
+            return out.extend([self.flags, 0, 0, 0, 0, 1, number_high, number_low]);
+        }
         out.extend(
             [self.src.port(), self.dst.port()]
                 .map(u16::to_be_bytes)
@@ -128,8 +140,11 @@ impl Packet {
         // The checksum differs from point to point, as it does under checksum offload.
         let checksum = [self.ttl, self.tos];
         if self.protocol != TCP {
-            return out
-                .extend([(self.transport_len() as u16).to_be_bytes(), checksum].as_flattened());
+            out.extend([(self.transport_len() as u16).to_be_bytes(), checksum].as_flattened());
+            if [self.src.port(), self.dst.port()].contains(&DNS_PORT) {
+                out.extend([number_high, number_low, self.flags, 0, 0, 1]);
+            }
+            return;
         }
         out.extend(
             [self.position.wrapping_add(self.seq_shift), self.ack]

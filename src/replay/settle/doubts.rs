@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::cases::Case;
-use crate::model::{Doubt, Fate, Unconfirmed, UnconfirmedFlow};
+use crate::model::{Doubt, Fate, Side, Unconfirmed, UnconfirmedFlow};
 use crate::packet::{Role, tcp_flag};
 
 /// The flows shown for each reason.
@@ -15,12 +15,15 @@ pub(super) struct Doubts {
     reasons: BTreeMap<Doubt, Unconfirmed>,
     /// The flows of the conversation that is being entered.
     open: Vec<(Doubt, UnconfirmedFlow)>,
+    was_reset: bool,
 }
 
 impl Doubts {
     pub fn enter(&mut self, case: &Case<'_>, fate: Fate) {
-        let Some(doubt) = fate.doubt() else { return };
         let sighting = case.sighting;
+        self.was_reset |=
+            case.seen_at == Side::Second && sighting.is_tcp() && sighting.role() == Role::Rejection;
+        let Some(doubt) = fate.doubt() else { return };
         let known = self
             .open
             .iter()
@@ -34,6 +37,7 @@ impl Doubts {
                 suspect: 0,
                 unanswered: 0,
                 is_repeated: false,
+                was_reset: false,
             };
             self.open.push((doubt, flow));
             self.open.len() - 1
@@ -50,7 +54,9 @@ impl Doubts {
     }
 
     pub fn close_conversation(&mut self) {
+        let was_reset = std::mem::take(&mut self.was_reset);
         for (doubt, flow) in self.open.drain(..) {
+            let flow = UnconfirmedFlow { was_reset, ..flow };
             let reason = self
                 .reasons
                 .entry(doubt)
