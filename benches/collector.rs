@@ -19,8 +19,8 @@ use common::support::traffic::Traffic;
 use common::support::{MS, SECOND, START, UPSTREAM_NETS};
 use common::{is_wanted, processor_seconds};
 use tapdiff::internals::{
-    Answer, CaptureStatus, History, Key, LinkError, LiveMeter, Ports, Query, Served, Settings,
-    Terms, Time, serve,
+    Answer, CaptureStatus, History, Key, LinkError, LiveMeter, ProbeLinks, Query, Served, Settings,
+    Terms, Time, class, serve,
 };
 
 /// Silence while the collector connects, and after the traffic until it has settled.
@@ -47,8 +47,8 @@ impl Served for Probe {
         let now = Time(START - QUIET) + self.began.elapsed().as_nanos() as i64;
         self.history.lock().unwrap().answer(query, now)
     }
-    fn share_ports(&self, ports: &Ports) -> Ports {
-        ports.clone()
+    fn share_links(&self, links: &ProbeLinks) -> ProbeLinks {
+        links.clone()
     }
     fn refused(&self, peer: SocketAddr, why: &LinkError) {
         eprintln!("refused {peer}: {why}");
@@ -118,7 +118,7 @@ fn feed(probes: [&Probe; 2], traffic: Traffic, loss: f64, lost: &AtomicU64, is_o
         meters.wait_until(frame.time);
         meters.points[point]
             .0
-            .frame(&captured(&frame, Time(frame.time)));
+            .frame(&captured(&frame, Time(frame.time)), class::UNKNOWN);
     };
     let path = Path {
         seed: !traffic.seed,

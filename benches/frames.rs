@@ -11,7 +11,7 @@ use common::support::meters::{captured, live_meter};
 use common::support::traffic::Traffic;
 use common::support::{START, UPSTREAM_NETS};
 use common::{base_traffic, mixed};
-use tapdiff::internals::{Settings, Time};
+use tapdiff::internals::{Settings, Time, class};
 
 /// As many as a capture buffer holds. Each round changes them, so that none repeats.
 const FRAMES: usize = 1 << 12;
@@ -49,7 +49,7 @@ fn rates(traffic: Traffic) -> [f64; 2] {
             }
             for frame in &frames {
                 time = time + SPACING_NS;
-                meter.frame(&captured(frame, time));
+                meter.frame(&captured(frame, time), class::UNKNOWN);
             }
             black_box(meter.take_windows());
         }

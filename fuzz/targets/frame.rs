@@ -1,7 +1,7 @@
 //! Any bytes as a few frames: a link type, switches, then frames with a byte of length before each.
 
 use tapdiff::internals::{
-    Decoder, Frame, Identity, LinkType, Observer, Rules, Sighting, Time, key_of,
+    Decoder, Frame, Identity, LinkType, Observer, ProbeLinks, Rules, Sighting, Time, key_of,
 };
 
 use super::{Target, packets};
@@ -56,7 +56,7 @@ fn check(bytes: &[u8]) {
         depth: if is_on(4) { 44 } else { u32::MAX },
         mtu: 576,
         dedup: is_on(5),
-        link_ports: vec![1],
+        links: ProbeLinks::of_ports(&[1]),
     });
     let sink = &mut |sighting: Sighting| _ = key_of(&identity, &sighting);
     let mut number = 0;

@@ -3,8 +3,8 @@
 use std::sync::LazyLock;
 
 use tapdiff::internals::{
-    Answer, Body, Contents, Direction, History, Level, Ports, Query, Request, Response, Settings,
-    Terms, Time, Version, WindowSpan, handle_any,
+    Answer, Body, Contents, Direction, History, Level, ProbeLinks, Query, Request, Response,
+    Settings, Terms, Time, Version, WindowSpan, class, handle_any,
 };
 
 use super::{Target, packets};
@@ -26,7 +26,7 @@ static HISTORY: LazyLock<History> = LazyLock::new(|| {
 
     let mut meter = live_meter(&settings, Time(0));
     for frame in Link::Ethernet.frames(&packets(40)) {
-        meter.frame(&captured(&frame, Time(frame.time - START)));
+        meter.frame(&captured(&frame, Time(frame.time - START)), class::UNKNOWN);
     }
     let mut history = History::new(&settings, 1, 60 * SECOND, 1 << 20);
     meter
@@ -56,7 +56,7 @@ fn seeds() -> Vec<Vec<u8>> {
     let version = Version::One;
     let respond = |body| {
         version.write_response(Response {
-            ports: Ports::default(),
+            links: ProbeLinks::default(),
             body,
         })
     };
@@ -65,7 +65,7 @@ fn seeds() -> Vec<Vec<u8>> {
         let answer = HISTORY.answer(&query, Time(2 * SECOND));
         assert!(!matches!(answer, Answer::Gone));
         seeds.push(version.write_request(Request {
-            ports: Ports::default(),
+            links: ProbeLinks::default(),
             query: Some(query),
         }));
         seeds.push(respond(Body::Answer(answer)));

@@ -40,6 +40,20 @@ impl Filter {
         }
     }
 
+    /// A filter that is known to work on frames of this link type.
+    pub fn for_link(expression: &str, decoder: Decoder, link: LinkType) -> anyhow::Result<Filter> {
+        let filter = Filter::new(expression, decoder);
+        if filter.on_packets.is_none() {
+            compile(expression, link.0.into())?;
+        }
+        Ok(filter)
+    }
+
+    /// The expression, if it looks at nothing but the IP packet.
+    pub fn on_packets(&self) -> Option<&str> {
+        self.on_packets.as_ref().map(|_| self.expression.as_str())
+    }
+
     /// Whether the frame passes. One that holds nothing to monitor may pass, to be counted as such.
     pub fn accepts(&mut self, frame: &Frame<'_>) -> anyhow::Result<bool> {
         if let Some(program) = &self.on_packets {

@@ -117,9 +117,27 @@ impl Measure {
             decoder: Decoder {
                 decap: self.decap,
                 multicast: self.multicast,
+                ..usual.decoder
             },
-            seed: usual.seed,
+            ..usual
         }
+    }
+
+    /// The flags that were given, of those that two probes must agree on.
+    pub fn given(&self) -> Vec<&'static str> {
+        let flags = [
+            ("--interval", self.interval.is_some()),
+            ("--capacity", self.capacity.is_some()),
+            ("--upstream-net", !self.upstream_nets.is_empty()),
+            ("--nat", self.nat),
+            ("--ignore-tcp-seq", self.ignore_tcp_seq),
+            ("--ignore-ip-id", self.ignore_ip_id),
+            ("--decap", self.decap),
+            ("--multicast", self.multicast),
+            ("--filter", self.filter.is_some()),
+        ];
+        let given = flags.into_iter().filter(|(_, is_given)| *is_given);
+        given.map(|(flag, _)| flag).collect()
     }
 }
 
@@ -133,6 +151,9 @@ pub(super) struct Capture {
     /// Leave the interface out of promiscuous mode
     #[arg(long)]
     no_promiscuous: bool,
+    /// Wait for an interface that does not exist yet, as is always done for ppp*, tap*, tun* and wg*
+    #[arg(long)]
+    wait_for_interfaces: bool,
 }
 
 impl Capture {
@@ -146,6 +167,7 @@ impl Capture {
                 .or(file.buffer_mib)
                 .map_or(DEFAULT_BUFFER_MIB, |it| it.0),
             promiscuous: !(self.no_promiscuous || file.no_promiscuous),
+            waits: self.wait_for_interfaces || file.wait_for_interfaces,
         }
     }
 }
@@ -157,6 +179,9 @@ pub(super) struct Output {
     /// Write JSON to standard output
     #[arg(long)]
     pub json: bool,
+    /// List each lost packet
+    #[arg(skip)]
+    pub packets: bool,
     /// Serve Prometheus metrics here [default when live: 127.0.0.1:19464]
     #[arg(long, value_name = "ADDR")]
     pub listen: Option<Listen>,
@@ -172,6 +197,7 @@ impl Output {
     pub fn or(self, file: Output) -> Output {
         Output {
             json: self.json || file.json,
+            packets: self.packets || file.packets,
             listen: self.listen.or(file.listen),
             segment: self.segment.or(file.segment),
             max_flows: self.max_flows.or(file.max_flows),
@@ -188,6 +214,7 @@ impl Output {
         OutputOptions {
             listen: self.listen.map_or(DEFAULT_LISTEN, |it| it.0),
             json: self.json,
+            packets: self.packets,
             max_flows: self.max_flows.map_or(DEFAULT_MAX_FLOWS, |it| it.0) as usize,
         }
     }

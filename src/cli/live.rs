@@ -2,25 +2,26 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use clap::Args;
 
 use super::config::Config;
 use super::groups::{Capture, ConfigFile, Measure, Output};
-use super::values::{History, Listen, Peer};
+use super::values::{History, InterfaceNames, Listen, Peer};
 use crate::link::Terms;
 use crate::live::{CollectOptions, ProbeOptions, SegmentOptions, WatchOptions};
+use crate::model::ByPoint;
 use crate::time::{Nanos, SECOND};
 
 const DEFAULT_HISTORY: Nanos = 90 * SECOND;
 
 pub(super) const WATCH_EXAMPLES: &str = "Examples:
-  tapdiff watch --upstream lan0 --downstream wan0 --upstream-net 192.0.2.0/24
-  tapdiff watch --upstream lan0 --downstream wan0 --upstream-net 10.0.0.0/8 --nat --json
+  tapdiff watch --upstream lan0 --downstream wan0
+  tapdiff watch --upstream tap0,tap1 --downstream tap2,tap3 --json
   tapdiff watch --config /etc/tapdiff/tapdiff.toml";
 
 pub(super) const PROBE_EXAMPLES: &str = "Example:
-  tapdiff probe --interface eth0 --listen 0.0.0.0:19465 --key-file link.key --upstream-net 192.0.2.0/24";
+  tapdiff probe --interface eth0 --listen 0.0.0.0:19465 --key-file link.key";
 
 pub(super) const COLLECT_EXAMPLES: &str =
     "The probes decide how traffic is measured. Measurement options given here, \
@@ -51,25 +52,55 @@ impl Common {
     }
 }
 
+/// The output flags of `watch` and `collect`.
+#[derive(Args)]
+struct EventOutput {
+    #[command(flatten)]
+    shared: Output,
+    /// List each lost packet
+    #[arg(long)]
+    packets: bool,
+}
+
+impl EventOutput {
+    fn or(self, file: Output) -> Output {
+        let flags = Output {
+            packets: self.packets,
+            ..self.shared
+        };
+        flags.or(file)
+    }
+}
+
 fn required<T>(flag: Option<T>, file: Option<T>, name: &str, key: &str) -> anyhow::Result<T> {
     flag.or(file)
         .with_context(|| format!("{name} is required, or {key} in the file given with --config"))
 }
 
+fn interfaces(
+    flags: Vec<InterfaceNames>,
+    file: Option<InterfaceNames>,
+    name: &str,
+    key: &str,
+) -> anyhow::Result<Vec<String>> {
+    let flags = InterfaceNames::join(flags).map_err(|problem| anyhow!("{name}: {problem}"))?;
+    Ok(required(flags, file, name, key)?.0)
+}
+
 #[derive(Args)]
 pub(super) struct Watch {
-    /// The interface that forward traffic passes first
+    /// The interface that forward traffic passes first; several, repeated or with commas, are one point
     #[arg(long, value_name = "IFACE")]
-    upstream: Option<String>,
-    /// The interface that it passes second
+    upstream: Vec<InterfaceNames>,
+    /// The interface that it passes second, or several
     #[arg(long, value_name = "IFACE")]
-    downstream: Option<String>,
+    downstream: Vec<InterfaceNames>,
     #[command(flatten)]
     common: Common,
     #[command(flatten)]
     capture: Capture,
     #[command(flatten)]
-    output: Output,
+    output: EventOutput,
 }
 
 impl Watch {
@@ -77,20 +108,20 @@ impl Watch {
         let config = self.common.load()?;
         let output = self.output.or(config.output);
         Ok(WatchOptions {
-            interfaces: [
-                required(
+            interfaces: ByPoint::new(
+                interfaces(
                     self.upstream,
                     config.watch.upstream,
                     "--upstream",
                     "watch.upstream",
                 )?,
-                required(
+                interfaces(
                     self.downstream,
                     config.watch.downstream,
                     "--downstream",
                     "watch.downstream",
                 )?,
-            ],
+            ),
             segment: output.segment(),
             settings: config.measure.settings(),
             max_delay: config.measure.max_delay(),
@@ -103,9 +134,9 @@ impl Watch {
 
 #[derive(Args)]
 pub(super) struct Probe {
-    /// The interface to capture on
+    /// The interface to capture on; several, repeated or with commas, are one point
     #[arg(long, value_name = "IFACE")]
-    interface: Option<String>,
+    interface: Vec<InterfaceNames>,
     /// Where collectors connect
     #[arg(long, value_name = "ADDR")]
     listen: Option<Listen>,
@@ -125,7 +156,7 @@ impl Probe {
     pub fn options(self) -> anyhow::Result<ProbeOptions> {
         let config = self.common.load()?;
         Ok(ProbeOptions {
-            interface: required(
+            interfaces: interfaces(
                 self.interface,
                 config.probe.interface,
                 "--interface",
@@ -158,12 +189,15 @@ pub(super) struct Collect {
     #[command(flatten)]
     common: Common,
     #[command(flatten)]
-    output: Output,
+    output: EventOutput,
 }
 
 impl Collect {
     pub fn options(self) -> anyhow::Result<CollectOptions> {
-        let (only, delay_flag) = (self.output.segment.clone(), self.common.measure.max_delay);
+        let (only, delay_flag) = (
+            self.output.shared.segment.clone(),
+            self.common.measure.max_delay,
+        );
         let config = self.common.load()?;
         let output = self.output.or(config.output);
         let max_delay = config.measure.max_delay();
@@ -198,6 +232,7 @@ impl Collect {
         Ok(CollectOptions {
             segments,
             key_file: required(self.key_file, config.key_file, "--key-file", "key_file")?,
+            given: config.measure.given(),
             expected: Terms {
                 settings: config.measure.settings(),
                 filter: config.measure.filter,

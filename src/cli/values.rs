@@ -122,6 +122,53 @@ impl FromStr for Peer {
 }
 from_string!(Peer);
 
+/// The interfaces of one point. A file has a list, or one text with commas.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub(super) struct InterfaceNames(pub Vec<String>);
+
+impl InterfaceNames {
+    /// Each has a capture buffer of its own.
+    const MOST: usize = 64;
+
+    /// All that a repeated flag names, each once; `None` if it was not given.
+    pub fn join(lists: Vec<InterfaceNames>) -> Result<Option<InterfaceNames>, String> {
+        let names: Vec<_> = lists.into_iter().flat_map(|it| it.0).collect();
+        let is_given = !names.is_empty();
+        is_given.then(|| names.join(",").parse()).transpose()
+    }
+}
+
+impl FromStr for InterfaceNames {
+    type Err = String;
+    fn from_str(text: &str) -> Result<InterfaceNames, String> {
+        let mut names = Vec::new();
+        for name in text.split(',').map(|it| it.trim().to_owned()) {
+            if name.is_empty() {
+                return Err("expected interface names, such as eth0 or tap0,tap1".to_owned());
+            } else if !names.contains(&name) {
+                names.push(name);
+            }
+            if names.len() > Self::MOST {
+                return Err(format!("a point has at most {} interfaces", Self::MOST));
+            }
+        }
+        Ok(InterfaceNames(names))
+    }
+}
+
+impl TryFrom<toml::Value> for InterfaceNames {
+    type Error = String;
+    fn try_from(value: toml::Value) -> Result<InterfaceNames, String> {
+        let items = value
+            .as_array()
+            .map_or(std::slice::from_ref(&value), |it| it);
+        let names: Option<Vec<_>> = items.iter().map(toml::Value::as_str).collect();
+        let names = names.ok_or("expected an interface's name in quotes, or a list of them")?;
+        names.join(",").parse()
+    }
+}
+
 /// A segment's name.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "String")]

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 
 use crate::model::Direction;
-use crate::packet::{Decoder, Identity};
+use crate::packet::{Decoder, Identity, ProbeLinks};
 use crate::time::{Nanos, SECOND};
 
 /// The default of `--capacity`.
@@ -52,8 +52,8 @@ pub struct PointSettings {
     pub dedup: bool,
     /// The largest IP packet on the wire; longer TCP packets are offloaded and get split.
     pub mtu: u32,
-    /// TCP ports of probe links, whose packets are skipped.
-    pub link_ports: Vec<u16>,
+    /// The probe links, whose packets are skipped.
+    pub links: ProbeLinks,
 }
 
 impl Settings {

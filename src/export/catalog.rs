@@ -67,6 +67,10 @@ pub(super) const LOST: Family = counter(
 );
 pub(super) const LOST_BYTES: Family =
     counter("tapdiff_lost_bytes_total", "IP bytes of the lost packets.");
+pub(super) const LOST_BY_CAUSE: Family = counter(
+    "tapdiff_lost_by_cause_packets_total",
+    "Lost packets by their likely cause, which may take some seconds to tell.",
+);
 pub(super) const UNATTRIBUTED: Family = counter(
     "tapdiff_unattributed_packets_total",
     "Lost packets that were counted but could not be given to a flow.",

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use super::catalog::{self, Sample};
 use super::delays::RecentDelays;
 use super::flows::FlowTable;
-use crate::model::{CaptureStatus, Direction, Doubt, Outcome, Point, Tally, Verdict};
+use crate::model::{
+    CaptureStatus, Cause, Diagnosis, Direction, Doubt, Outcome, Point, Tally, Verdict,
+};
 use crate::packet::Skip;
 use crate::time::{Time, seconds};
 
@@ -28,6 +30,7 @@ const DOUBTS: [Doubt; 11] = [
 pub(super) struct DirectionState {
     pub tally: Tally,
     pub windows: [u64; Outcome::ALL.len()],
+    pub causes: [u64; Cause::ALL.len()],
     pub delays: RecentDelays,
 }
 
@@ -78,6 +81,12 @@ impl Segment {
             .for_each(|loss| self.flows.add(loss, now));
     }
 
+    /// Counts lost packets by their cause.
+    pub fn add_cause(&mut self, diagnosis: &Diagnosis) {
+        let state = &mut self.directions[diagnosis.direction as usize];
+        state.causes[diagnosis.cause as usize] += diagnosis.packets;
+    }
+
     /// The value of every series.
     pub fn samples(&mut self, now: Time) -> Vec<Sample> {
         let mut samples = Vec::new();
@@ -101,6 +110,7 @@ impl Segment {
         let DirectionState {
             tally,
             windows,
+            causes,
             delays,
         } = &self.directions[direction as usize];
         let labels = [
@@ -122,6 +132,10 @@ impl Segment {
         for outcome in Outcome::ALL {
             let labels = [labels[0], labels[1], ("outcome", outcome.name())];
             samples.push(catalog::WINDOWS.sample(&labels, windows[outcome as usize] as f64));
+        }
+        for cause in Cause::ALL {
+            let labels = [labels[0], labels[1], ("cause", cause.name())];
+            samples.push(catalog::LOST_BY_CAUSE.sample(&labels, causes[cause as usize] as f64));
         }
         if let Some(delay) = delays.quantiles(now) {
             samples.push(catalog::DELAY_MEDIAN.sample(&labels, seconds(delay.median)));

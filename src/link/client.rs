@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use super::channel::{Channel, LinkError, Role};
 use super::message::{Body, Request};
-use super::{Key, Ports, Terms, Version};
+use super::{Key, Terms, Version};
 use crate::engine::{Answer, MAX_QUERY_BYTES, Query, max_answer_bytes};
+use crate::packet::ProbeLinks;
 
 const CONNECT: Duration = Duration::from_secs(2);
 const ANSWER: Duration = Duration::from_secs(4);
@@ -16,12 +17,13 @@ const ANSWER: Duration = Duration::from_secs(4);
 pub struct Client {
     channel: Channel,
     terms: Terms,
-    ports_told: usize,
+    links_told: usize,
 }
 
 impl Client {
-    /// Connects to `address`, a host and port. Each end tells the other of its link `ports`.
-    pub fn connect(address: &str, key: &Key, ports: &mut Ports) -> Result<Client, LinkError> {
+    /// Connects to `address`, a host and port. Each end tells the other of the `links`
+    /// that it knows, which this one then joins.
+    pub fn connect(address: &str, key: &Key, links: &mut ProbeLinks) -> Result<Client, LinkError> {
         let mut stream = Err(io::Error::new(
             ErrorKind::NotFound,
             "the host has no address",
@@ -29,13 +31,16 @@ impl Client {
         for address in address.to_socket_addrs()?.take(4) {
             stream = stream.or_else(|_| TcpStream::connect_timeout(&address, CONNECT));
         }
-        let channel = Channel::open(stream?, Role::Collector, key, ANSWER)?;
+        let stream = stream?;
+        let peer = stream.peer_addr()?;
+        let channel = Channel::open(stream, Role::Collector, key, ANSWER)?;
+        links.extend([peer.into()]);
         let mut client = Client {
             channel,
             terms: Terms::default(),
-            ports_told: 0,
+            links_told: 0,
         };
-        match client.exchange(None, ports, MAX_QUERY_BYTES)? {
+        match client.exchange(None, links, MAX_QUERY_BYTES)? {
             Body::Terms(terms) if terms.is_sane() => Ok(Client { terms, ..client }),
             _ => Err(LinkError::BadMessage),
         }
@@ -47,10 +52,10 @@ impl Client {
     }
 
     /// Asks, and waits a bounded time for the answer.
-    pub fn ask(&mut self, query: &Query, ports: &mut Ports) -> Result<Answer, LinkError> {
+    pub fn ask(&mut self, query: &Query, links: &mut ProbeLinks) -> Result<Answer, LinkError> {
         match self.exchange(
             Some(query.clone()),
-            ports,
+            links,
             max_answer_bytes(self.terms.settings.capacity),
         )? {
             Body::Answer(answer) => Ok(answer),
@@ -66,18 +71,18 @@ impl Client {
     fn exchange(
         &mut self,
         query: Option<Query>,
-        ports: &mut Ports,
+        links: &mut ProbeLinks,
         longest: usize,
     ) -> Result<Body, LinkError> {
         self.channel.wait_at_most(ANSWER);
         self.channel.send(&Version::One.write_request(Request {
-            ports: ports.news(&mut self.ports_told),
+            links: links.news(&mut self.links_told),
             query,
         }))?;
         let response = Version::One
             .read_response(&self.channel.receive(longest)?)
             .ok_or(LinkError::BadMessage)?;
-        ports.extend(response.ports.as_slice());
+        links.extend(response.links.ends());
         Ok(response.body)
     }
 }

@@ -1,10 +1,8 @@
 //! What travels in the encrypted channel. [`Version`](super::Version) gives it its bytes.
 
 use crate::engine::{Answer, Query, Settings};
+use crate::packet::ProbeLinks;
 use crate::time::Span;
-
-/// The probe ports that one host keeps track of.
-const MAX_PORTS: usize = 1024;
 
 /// How a probe measures. Both probes of a segment must have the same terms.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -61,48 +59,10 @@ impl Terms {
     }
 }
 
-/// The TCP ports of probe links. Every probe must skip the same, so each host passes on what it
-/// learns.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Ports(Vec<u16>);
-
-impl Ports {
-    /// These ports, as far as there is room.
-    pub fn of(ports: &[u16]) -> Ports {
-        let mut all = Ports::default();
-        all.extend(ports);
-        all
-    }
-
-    /// Adds ports, as far as there is room.
-    pub fn extend(&mut self, ports: &[u16]) {
-        for port in ports {
-            if let (Err(place), true) = (self.0.binary_search(port), self.0.len() < MAX_PORTS) {
-                self.0.insert(place, *port);
-            }
-        }
-    }
-
-    /// The ports.
-    pub fn as_slice(&self) -> &[u16] {
-        &self.0
-    }
-
-    /// All of them, if the peer has not been told of them all; `told` is how many it has.
-    pub(super) fn news(&self, told: &mut usize) -> Ports {
-        let is_news = std::mem::replace(told, self.0.len()) != self.0.len();
-        if is_news {
-            self.clone()
-        } else {
-            Ports::default()
-        }
-    }
-}
-
 /// From the collector.
 pub struct Request {
     /// The probe links that it knows of, if that is news.
-    pub ports: Ports,
+    pub links: ProbeLinks,
     /// The first request has none, and is answered with the probe's terms.
     pub query: Option<Query>,
 }
@@ -110,7 +70,7 @@ pub struct Request {
 /// From the probe.
 pub struct Response {
     /// The probe links that it knows of, if that is news.
-    pub ports: Ports,
+    pub links: ProbeLinks,
     /// What was asked for.
     pub body: Body,
 }

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use super::channel::{Channel, LinkError, Role};
 use super::message::{Body, Response};
-use super::{Key, Ports, Terms, Version};
+use super::{Key, Terms, Version};
 use crate::engine::{Answer, MAX_QUERY_BYTES, Query};
+use crate::packet::{ProbeEnd, ProbeLinks};
 
 /// Peers that have not proved the key, and peers that have. Each kind only displaces its own.
 pub(super) const MAX_STRANGERS: usize = 128;
@@ -24,8 +25,8 @@ pub trait Served: Send + Sync + 'static {
     fn terms(&self) -> Terms;
     /// Answers from its history.
     fn answer(&self, query: &Query) -> Answer;
-    /// Adds link ports to those that it skips, and gives them all.
-    fn share_ports(&self, ports: &Ports) -> Ports;
+    /// Adds links to those that it skips, and gives them all.
+    fn share_links(&self, links: &ProbeLinks) -> ProbeLinks;
     /// Hears of a peer that failed to prove the key.
     fn refused(&self, peer: SocketAddr, why: &LinkError);
 }
@@ -90,13 +91,15 @@ pub fn serve(listener: TcpListener, key: Key, served: Arc<impl Served>) {
 
 impl<S: Served> Server<S> {
     fn attend(&self, number: u64, stream: TcpStream, peer: SocketAddr) {
+        // Behind a NAT, only the probe knows this form of its address.
+        let own_end = stream.local_addr().ok().map(ProbeEnd::from);
         let proved = Channel::open(stream, Role::Probe, &self.key, HANDSHAKE)
             .and_then(|mut channel| Ok((channel.receive(MAX_QUERY_BYTES)?, channel)));
         match (proved, self.strangers.leave(number)) {
             (Ok((request, channel)), Some(handle)) => {
                 self.collectors.admit(number, handle, MAX_COLLECTORS);
                 // Collectors come and go, and say for themselves what went wrong.
-                _ = self.converse(channel, request);
+                _ = self.converse(channel, request, own_end);
                 self.collectors.leave(number);
             }
             (Err(error), _) => self.served.refused(peer, &error),
@@ -104,17 +107,23 @@ impl<S: Served> Server<S> {
         }
     }
 
-    fn converse(&self, mut channel: Channel, mut heard: Vec<u8>) -> Result<(), LinkError> {
-        let mut ports_told = 0;
+    fn converse(
+        &self,
+        mut channel: Channel,
+        mut heard: Vec<u8>,
+        mut own_end: Option<ProbeEnd>,
+    ) -> Result<(), LinkError> {
+        let mut links_told = 0;
         loop {
-            let request = Version::One
+            let mut request = Version::One
                 .read_request(&heard)
                 .ok_or(LinkError::BadMessage)?;
+            request.links.extend(own_end.take());
             let response = Response {
-                ports: self
+                links: self
                     .served
-                    .share_ports(&request.ports)
-                    .news(&mut ports_told),
+                    .share_links(&request.links)
+                    .news(&mut links_told),
                 body: match &request.query {
                     Some(query) => Body::Answer(self.served.answer(query)),
                     None => Body::Terms(self.served.terms()),

@@ -8,6 +8,7 @@ use super::channel::{Channel, Role, VERSION};
 use super::server::MAX_STRANGERS;
 use super::*;
 use crate::engine::{Answer, MAX_QUERY_BYTES, Query};
+use crate::packet::ProbeLinks;
 
 const PATIENCE: Duration = Duration::from_secs(20);
 const QUERY: Query = Query::Windows {
@@ -26,8 +27,8 @@ impl Served for Counting {
     fn answer(&self, _: &Query) -> Answer {
         Answer::Counts(vec![1; LONG])
     }
-    fn share_ports(&self, ports: &Ports) -> Ports {
-        ports.clone()
+    fn share_links(&self, links: &ProbeLinks) -> ProbeLinks {
+        links.clone()
     }
     fn refused(&self, _: SocketAddr, _: &LinkError) {}
 }
@@ -44,11 +45,11 @@ fn probe() -> String {
 }
 
 fn connect(address: &str, key: &Key) -> Result<Client, LinkError> {
-    Client::connect(address, key, &mut Ports::default())
+    Client::connect(address, key, &mut ProbeLinks::default())
 }
 
 fn assert_answers(client: &mut Client) {
-    let answer = client.ask(&QUERY, &mut Ports::default());
+    let answer = client.ask(&QUERY, &mut ProbeLinks::default());
     assert!(matches!(answer, Ok(Answer::Counts(counts)) if counts == [1; LONG]));
 }
 

@@ -16,8 +16,9 @@ use super::watch::LONGEST_FAREWELL;
 use super::{CollectOptions, SegmentOptions, clock};
 use crate::engine::{Clocks, Reconciler, Settings};
 use crate::export::Server;
-use crate::link::{Key, LinkError, Ports, Terms};
-use crate::model::Point;
+use crate::link::{Key, LinkError, Terms};
+use crate::model::{Notice, Point};
+use crate::packet::ProbeLinks;
 use crate::stop::Stop;
 use crate::time::{MILLISECOND, Nanos, Time};
 
@@ -31,7 +32,6 @@ const CLOSING: Nanos = 700 * MILLISECOND;
 struct Shared<'a> {
     options: &'a CollectOptions,
     key: Key,
-    ports: Ports,
     outputs: Outputs,
     stop: Stop,
     /// Segments whose probes are refused, and that have never been measured.
@@ -47,17 +47,9 @@ pub fn collect(options: &CollectOptions) -> anyhow::Result<()> {
     _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
     drop_privileges(options.user.as_deref(), false)?;
-    let mut ports = Ports::default();
-    let probes = options.segments.iter().flat_map(|segment| &segment.probes);
-    ports.extend(
-        &probes
-            .filter_map(|it| it.rsplit_once(':')?.1.parse().ok())
-            .collect::<Vec<u16>>(),
-    );
     let shared = Shared {
         options,
         key,
-        ports,
         outputs: Outputs::new(&options.output),
         stop: Stop::on_signal()?,
         refused: 0.into(),
@@ -94,14 +86,14 @@ pub fn collect(options: &CollectOptions) -> anyhow::Result<()> {
 }
 
 fn follow(shared: &Shared<'_>, options: &SegmentOptions, publisher: Publisher<'_>) {
-    let ports = RefCell::new(shared.ports.clone());
+    let links = RefCell::default();
     let mut segment = Segment {
         shared,
         options,
         remotes: options
             .probes
             .each_ref()
-            .map(|address| Remote::new(address, &shared.key, &ports)),
+            .map(|address| Remote::new(address, &shared.key, &links)),
         measuring: None,
         publisher,
         complaint: None,
@@ -109,7 +101,7 @@ fn follow(shared: &Shared<'_>, options: &SegmentOptions, publisher: Publisher<'_
     };
     let mut end = Time::MAX;
     while clock::now() < end {
-        segment.poll(&ports);
+        segment.poll(&links);
         let interval = segment
             .measuring
             .as_ref()
@@ -138,12 +130,12 @@ struct Segment<'a> {
     measuring: Option<(Terms, Reconciler)>,
     publisher: Publisher<'a>,
     /// What was last said to be wrong.
-    complaint: Option<String>,
+    complaint: Option<Notice>,
     is_refused: bool,
 }
 
 impl Segment<'_> {
-    fn poll(&mut self, ports: &RefCell<Ports>) {
+    fn poll(&mut self, links: &RefCell<ProbeLinks>) {
         self.remotes.iter_mut().for_each(Remote::connect);
         let disagreement = self.disagreement();
         if let ([Some(terms), Some(_)], None) =
@@ -164,7 +156,7 @@ impl Segment<'_> {
         }
         if let Some((_, reconciler)) = &mut self.measuring {
             let [up, down] = &mut self.remotes;
-            reconciler.set_link_ports(ports.borrow().as_slice());
+            reconciler.set_links(&links.borrow());
             self.publisher
                 .publish(reconciler.step(clock::now(), [up, down]));
         }
@@ -188,11 +180,10 @@ impl Segment<'_> {
             .map(|(flag, up, down)| format!("{flag} is {up} upstream and {down} downstream"))
             .collect();
         if all.is_empty() {
-            let given = expected.differences(&Terms::default());
             let unmet = expected
                 .differences(up)
                 .into_iter()
-                .filter(|it| given.iter().any(|given| given.0 == it.0));
+                .filter(|it| self.shared.options.given.contains(&it.0));
             all.extend(unmet.map(|(flag, here, there)| {
                 format!("{flag} is {here} here and {there} at the probes")
             }));
@@ -225,9 +216,12 @@ impl Segment<'_> {
             Ordering::Relaxed,
         );
         self.shared.outputs.metrics.set_ready(true);
-        self.publisher.inform(&format!(
-            "measuring between {} and {}",
-            self.remotes[0].address, self.remotes[1].address
+        self.publisher.inform(&Notice::new(
+            "measuring",
+            format!(
+                "measuring between {} and {}",
+                self.remotes[0].address, self.remotes[1].address
+            ),
         ));
     }
 
@@ -252,13 +246,16 @@ impl Segment<'_> {
                 it.failure.as_ref()?
             ))
         });
-        let complaint =
-            disagreement.or_else(|| failures.reduce(|one, other| format!("{one}; {other}")));
+        let failure = failures.reduce(|one, other| format!("{one}; {other}"));
+        let complaint = (disagreement.map(|it| Notice::new("probes_differ", it)))
+            .or(failure.map(|it| Notice::new("probe_down", it)));
         let is_connected = self.remotes.iter().all(|remote| remote.is_accepted);
         if complaint != self.complaint && (complaint.is_some() || is_connected) {
             match &complaint {
                 Some(complaint) => self.publisher.warn(complaint),
-                None => self.publisher.inform("both probes are connected"),
+                None => self
+                    .publisher
+                    .inform(&Notice::new("probe_up", "both probes are connected")),
             }
             self.complaint = complaint;
         }

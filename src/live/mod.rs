@@ -9,6 +9,7 @@ mod probe;
 mod publisher;
 mod remote;
 mod tap;
+mod unseen;
 mod watch;
 
 pub use collect::collect;

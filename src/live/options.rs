@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use crate::capture::CaptureOptions;
 use crate::engine::Settings;
 use crate::link::Terms;
+use crate::model::ByPoint;
 use crate::time::Nanos;
 
 /// Where results go.
@@ -15,6 +16,8 @@ pub struct OutputOptions {
     pub listen: SocketAddr,
     /// Write events as JSON lines.
     pub json: bool,
+    /// Write a line for each lost packet.
+    pub packets: bool,
     /// How many flows get a series of their own.
     pub max_flows: usize,
 }
@@ -22,8 +25,8 @@ pub struct OutputOptions {
 /// Options of `tapdiff watch`.
 #[derive(Clone, Debug)]
 pub struct WatchOptions {
-    /// The upstream and the downstream interface.
-    pub interfaces: [String; 2],
+    /// Each point's interfaces.
+    pub interfaces: ByPoint<Vec<String>>,
     /// The `segment` label.
     pub segment: String,
     /// How traffic is measured.
@@ -41,8 +44,8 @@ pub struct WatchOptions {
 /// Options of `tapdiff probe`.
 #[derive(Clone, Debug)]
 pub struct ProbeOptions {
-    /// The interface to capture on.
-    pub interface: String,
+    /// The interfaces to capture on.
+    pub interfaces: Vec<String>,
     /// Where collectors connect.
     pub listen: SocketAddr,
     /// The shared secret.
@@ -75,8 +78,10 @@ pub struct CollectOptions {
     pub segments: Vec<SegmentOptions>,
     /// The shared secret.
     pub key_file: PathBuf,
-    /// The probes must share those of these that are not defaults.
+    /// What the collector's own measurement flags say.
     pub expected: Terms,
+    /// The flags that were given, and so must hold at the probes.
+    pub given: Vec<&'static str>,
     /// Where results go.
     pub output: OutputOptions,
     /// The account to switch to when started as root.

@@ -12,7 +12,9 @@ use super::tap::Tap;
 use super::watch::history_bytes;
 use super::{ProbeOptions, clock};
 use crate::engine::{Answer, History, Query, Settings};
-use crate::link::{Key, LinkError, Ports, Served, Terms, serve};
+use crate::link::{Key, LinkError, Served, Terms, serve};
+use crate::model::Event;
+use crate::packet::ProbeLinks;
 use crate::stop::Stop;
 use crate::time::{Nanos, SECOND, Time};
 
@@ -23,7 +25,7 @@ const COMPLAIN_EVERY: Nanos = 10 * SECOND;
 struct Probe {
     terms: Terms,
     history: RwLock<History>,
-    ports: Arc<Mutex<Ports>>,
+    links: Arc<Mutex<ProbeLinks>>,
     log: Printer,
     next_complaint: Mutex<Time>,
 }
@@ -40,10 +42,10 @@ impl Served for Probe {
             .answer(query, clock::now())
     }
 
-    fn share_ports(&self, more: &Ports) -> Ports {
-        let mut ports = self.ports.lock().unwrap_or_else(PoisonError::into_inner);
-        ports.extend(more.as_slice());
-        ports.clone()
+    fn share_links(&self, more: &ProbeLinks) -> ProbeLinks {
+        let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
+        links.extend(more.ends());
+        links.clone()
     }
 
     fn refused(&self, peer: SocketAddr, why: &LinkError) {
@@ -78,14 +80,7 @@ pub fn probe(options: &ProbeOptions) -> anyhow::Result<()> {
     let listener = TcpListener::bind(options.listen)
         .with_context(|| format!("cannot listen on {}", options.listen))?;
     let address = listener.local_addr()?;
-    let mut ports = Ports::default();
-    ports.extend(&[address.port()]);
-    let tap = Tap::open(
-        &options.interface,
-        &options.capture,
-        &settings,
-        ports.as_slice(),
-    )?;
+    let tap = Tap::open(&options.interfaces, &options.capture, &settings)?;
     drop_privileges(options.user.as_deref(), true)?;
 
     let stop = Stop::on_signal()?;
@@ -100,23 +95,30 @@ pub fn probe(options: &ProbeOptions) -> anyhow::Result<()> {
             settings,
             filter: options.capture.filter.clone(),
         },
-        ports: Arc::new(Mutex::new(ports)),
+        links: Arc::default(),
         log: Printer::stderr(),
         next_complaint: Mutex::new(Time::MIN),
     });
-    let reports = tap.start(stop.clone(), probe.ports.clone(), probe.log.clone());
+    let reports = tap.start(stop.clone(), probe.links.clone());
     serve(listener, key, probe.clone());
     probe.log.say(&format!(
         "capturing on {}, listening on {address}",
-        options.interface
+        options.interfaces.join(", ")
     ));
     for report in reports {
-        report.add_to(
+        let notices = report.add_to(
             &mut probe
                 .history
                 .write()
                 .unwrap_or_else(PoisonError::into_inner),
         );
+        for notice in notices {
+            match notice {
+                Event::Warning(it) => probe.log.say(&format!("warning: {}", it.message)),
+                Event::Detected(it) => probe.log.say(&it.message),
+                _ => {}
+            }
+        }
     }
     probe.log.flush();
     ensure!(stop.is_asked(), "the capture thread failed");

@@ -4,7 +4,8 @@ use std::cell::RefCell;
 
 use super::clock;
 use crate::engine::{Query, Reply, Source};
-use crate::link::{Client, Key, LinkError, Ports, Terms};
+use crate::link::{Client, Key, LinkError, Terms};
+use crate::packet::ProbeLinks;
 use crate::time::{MILLISECOND, Nanos, Time};
 
 const RETRY: Nanos = 400 * MILLISECOND;
@@ -12,7 +13,7 @@ const RETRY: Nanos = 400 * MILLISECOND;
 pub(super) struct Remote<'a> {
     pub address: &'a str,
     key: &'a Key,
-    ports: &'a RefCell<Ports>,
+    links: &'a RefCell<ProbeLinks>,
     client: Option<Client>,
     next_try: Time,
     /// Why it was last out of reach.
@@ -24,11 +25,11 @@ pub(super) struct Remote<'a> {
 }
 
 impl<'a> Remote<'a> {
-    pub fn new(address: &'a str, key: &'a Key, ports: &'a RefCell<Ports>) -> Remote<'a> {
+    pub fn new(address: &'a str, key: &'a Key, links: &'a RefCell<ProbeLinks>) -> Remote<'a> {
         Remote {
             address,
             key,
-            ports,
+            links,
             client: None,
             next_try: Time::MIN,
             failure: None,
@@ -42,7 +43,7 @@ impl<'a> Remote<'a> {
         if self.client.is_some() || clock::now() < self.next_try {
             return;
         }
-        match Client::connect(self.address, self.key, &mut self.ports.borrow_mut()) {
+        match Client::connect(self.address, self.key, &mut self.links.borrow_mut()) {
             Ok(client) => (self.client, self.failure) = (Some(client), None),
             Err(error) => self.failure = Some(error),
         }
@@ -64,7 +65,7 @@ impl Source for Remote<'_> {
     fn ask(&mut self, query: &Query) -> Option<Reply> {
         let client = self.client.as_mut().filter(|_| self.is_accepted)?;
         let asked = clock::now();
-        let answer = client.ask(query, &mut self.ports.borrow_mut());
+        let answer = client.ask(query, &mut self.links.borrow_mut());
         self.bytes += client.take_bytes();
         match answer {
             Ok(answer) => Some(Reply {

@@ -13,6 +13,7 @@ use super::{WatchOptions, clock};
 use crate::capture::host_addresses;
 use crate::engine::{Clocks, History, Query, Reconciler, Reply, Settings, Source};
 use crate::export::Server;
+use crate::model::{Event, Point};
 use crate::stop::Stop;
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
@@ -44,9 +45,8 @@ pub fn watch(options: &WatchOptions) -> anyhow::Result<()> {
         seed,
         ..options.settings.clone()
     };
-    let open =
-        |point: usize| Tap::open(&options.interfaces[point], &options.capture, &settings, &[]);
-    let taps = [open(0)?, open(1)?];
+    let open = |point: Point| Tap::open(&options.interfaces[point], &options.capture, &settings);
+    let taps = [open(Point::Upstream)?, open(Point::Downstream)?];
     let mut reconciler =
         Reconciler::new(&settings, options.max_delay, Clocks::Shared, clock::now());
     let server = Server::bind(options.output.listen)?;
@@ -55,7 +55,7 @@ pub fn watch(options: &WatchOptions) -> anyhow::Result<()> {
     let (signal, stop_taps) = (Stop::on_signal()?, Stop::default());
     let outputs = Outputs::new(&options.output);
     let mut publisher = outputs.segment(&options.segment);
-    let reports = taps.map(|tap| tap.start(stop_taps.clone(), Arc::default(), outputs.log.clone()));
+    let reports = taps.map(|tap| tap.start(stop_taps.clone(), Arc::default()));
     let keep = 2 * options.max_delay + 8 * settings.interval + 10 * SECOND;
     let [mut up, mut down] = [(); 2].map(|()| {
         Local(History::new(
@@ -67,7 +67,7 @@ pub fn watch(options: &WatchOptions) -> anyhow::Result<()> {
     });
     let (mut end, mut addresses_due, mut server) = (Time::MAX, Time::MIN, Some(server));
     while clock::now() < end {
-        receive(&reports, [&mut up.0, &mut down.0])?;
+        publisher.publish(receive(&reports, [&mut up.0, &mut down.0])?);
         let now = clock::now();
         if now >= addresses_due {
             reconciler.set_own_addresses(host_addresses());
@@ -87,7 +87,7 @@ pub fn watch(options: &WatchOptions) -> anyhow::Result<()> {
     for (reports, local) in reports.iter().zip([&mut up, &mut down]) {
         reports
             .iter()
-            .for_each(|report| report.add_to(&mut local.0));
+            .for_each(|report| publisher.publish(report.add_to(&mut local.0)));
     }
     publisher.publish(reconciler.finish(clock::now(), [&mut up, &mut down]));
     publisher.summarise();
@@ -100,8 +100,12 @@ pub(super) fn history_bytes(usual: usize, settings: &Settings) -> usize {
     usual.max(settings.capacity.saturating_mul(1600))
 }
 
-/// Takes in reports for the length of a step.
-fn receive(reports: &[Receiver<Report>; 2], histories: [&mut History; 2]) -> anyhow::Result<()> {
+/// Takes in reports for the length of a step, and returns their notices.
+fn receive(
+    reports: &[Receiver<Report>; 2],
+    histories: [&mut History; 2],
+) -> anyhow::Result<Vec<Event>> {
+    let mut notices = Vec::new();
     let deadline = Instant::now() + STEP;
     let mut select = Select::new();
     reports.iter().for_each(|reports| _ = select.recv(reports));
@@ -110,10 +114,10 @@ fn receive(reports: &[Receiver<Report>; 2], histories: [&mut History; 2]) -> any
         let Ok(report) = ready.recv(&reports[point]) else {
             bail!("a capture thread failed");
         };
-        report.add_to(histories[point]);
+        notices.extend(report.add_to(histories[point]));
         if Instant::now() >= deadline {
             break;
         }
     }
-    Ok(())
+    Ok(notices)
 }

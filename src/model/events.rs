@@ -1,6 +1,8 @@
 //! What a live run reports as it goes.
 
-use super::{Direction, Doubt, FlowCount, FlowLoss, LostPacket, Notice, Outcome, Point, Tally};
+use super::{
+    Diagnosis, Direction, Doubt, FlowCount, FlowLoss, LostPacket, Notice, Outcome, Point, Tally,
+};
 use crate::packet::SkipCounts;
 use crate::time::{Nanos, Time};
 
@@ -73,6 +75,8 @@ pub struct CaptureStatus {
 pub enum Event {
     /// A window was settled.
     Verdict(Verdict),
+    /// Some of the lost packets were given a cause.
+    Cause(Box<Diagnosis>),
     /// News of a capture. Counts run from the start of the reconciler and never go down;
     /// `up` is also false while a probe is out of reach.
     Status(Point, CaptureStatus),

@@ -155,13 +155,6 @@ impl Flow {
         Flow::new(self.dst, self.src, self.protocol(), ports)
     }
 
-    /// Whether it is TCP to or from one of `ports`.
-    #[inline(always)]
-    pub fn is_tcp_on(&self, ports: &[u16]) -> bool {
-        let is_listed = |(src, dst)| ports.contains(&src) || ports.contains(&dst);
-        !ports.is_empty() && self.protocol() == protocol::TCP && self.ports().is_some_and(is_listed)
-    }
-
     /// Protocol and ports packed into 41 bits.
     pub fn service(&self) -> u64 {
         self.service

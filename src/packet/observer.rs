@@ -4,7 +4,9 @@ use super::fragments::{Contents, Gatherer};
 use super::identity::{announced_mss, sight};
 use super::mirror::MirrorFilter;
 use super::segments::Splitter;
-use super::{Decoder, Flow, Frame, Identity, Packet, Sighting, Sink, Skip, SkipCounts, common};
+use super::{
+    Decoder, Flow, Frame, Identity, Packet, ProbeLinks, Sighting, Sink, Skip, SkipCounts, common,
+};
 use crate::time::{MILLISECOND, Time};
 
 /// The longest IP packet on an ordinary wire.
@@ -27,8 +29,8 @@ pub struct Rules {
     pub mtu: u32,
     /// Remove mirror copies.
     pub dedup: bool,
-    /// TCP ports of probe links.
-    pub link_ports: Vec<u16>,
+    /// The probe links, which are skipped.
+    pub links: ProbeLinks,
 }
 
 /// What an observer noticed besides the packets.
@@ -55,6 +57,7 @@ pub struct Observer {
     is_plain: bool,
     /// Whether the next frame may take it: no fragment waits, and no look for copies is on.
     is_calm: bool,
+    class: u16,
     observations: Observations,
     splitter: Splitter,
     gatherer: Gatherer,
@@ -73,6 +76,7 @@ impl Observer {
             mirror: MirrorFilter::new(),
             look: (MIRROR_LOOK, 0),
             is_calm: false,
+            class: 0,
             is_plain: !rules.dedup && !rules.decoder.decap && rules.depth == u32::MAX,
             rules,
         }
@@ -96,9 +100,21 @@ impl Observer {
         }
     }
 
-    /// Changes the TCP ports that are skipped as probe links.
-    pub fn set_link_ports(&mut self, ports: &[u16]) {
-        self.rules.link_ports = ports.to_vec();
+    /// Changes the longest IP packet on the wire.
+    pub fn set_mtu(&mut self, mtu: u32) {
+        self.rules.mtu = mtu;
+        self.splitter.set_mtu(mtu);
+    }
+
+    /// Changes the probe links that are skipped.
+    pub fn set_links(&mut self, links: &ProbeLinks) {
+        self.rules.links.clone_from(links);
+    }
+
+    /// Sets the class of the frames that follow.
+    #[inline(always)]
+    pub fn set_class(&mut self, class: u16) {
+        self.class = class;
     }
 
     /// Gives `sink` the sightings that this frame yields: none, one or several.
@@ -106,15 +122,15 @@ impl Observer {
     pub fn frame(&mut self, frame: &Frame<'_>, sink: &mut impl Sink) {
         self.observations.frames += 1;
         if self.is_calm {
-            let seed = self.rules.identity.seed;
+            let (seed, class) = (self.rules.identity.seed, self.class);
             if let Some(sighting) = common::sight_v4(frame, seed) {
                 if self.is_ordinary(&sighting) {
-                    return sink.accept(sighting);
+                    return sink.accept(Sighting { class, ..sighting });
                 }
             } else if let Some(sighting) = common::sight_v6(frame, seed)
                 && self.is_ordinary(&sighting)
             {
-                return sink.accept(sighting);
+                return sink.accept(Sighting { class, ..sighting });
             }
         }
         self.any_frame(Frame { ..*frame }, &mut |sighting| sink.accept(sighting));
@@ -173,16 +189,20 @@ impl Observer {
         let Rules {
             depth, identity, ..
         } = self.rules;
+        let class = self.class;
         if packet.header_len > depth
             && let Ok(shortened) = Decoder::shortened(packet, depth)
         {
-            return sight(frame, &shortened, depth, identity.seed).0;
+            return Sighting {
+                class,
+                ..sight(frame, &shortened, depth, identity.seed).0
+            };
         }
         let (sighting, wanted) = sight(frame, packet, depth, identity.seed);
         if packet.transport.len() < wanted {
             self.note_cut(frame, packet);
         }
-        sighting
+        Sighting { class, ..sighting }
     }
 
     /// A fragmented tunnel packet yields what it carries, once all of it has come.
@@ -215,7 +235,7 @@ impl Observer {
 
     #[inline(always)]
     fn is_link_traffic(&self, flow: &Flow) -> bool {
-        flow.is_tcp_on(&self.rules.link_ports)
+        self.rules.links.carry(flow)
     }
 
     #[inline]

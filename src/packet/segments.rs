@@ -29,6 +29,10 @@ impl Splitter {
         }
     }
 
+    pub(super) fn set_mtu(&mut self, mtu: u32) {
+        self.mtu = mtu.min(u16::MAX.into());
+    }
+
     /// The slot and tag of a connection, the same in both directions.
     fn locate(flow: &Flow) -> (usize, u32) {
         let (src_port, dst_port) = flow.ports().unwrap_or_default();

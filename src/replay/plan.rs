@@ -34,7 +34,7 @@ impl Plan {
                 depth: u32::MAX,
                 mtu: options.mtu.unwrap_or(ETHERNET_MTU),
                 dedup: options.dedup,
-                link_ports: Vec::new(),
+                links: Default::default(),
             }),
             basis: if nets.is_empty() {
                 Basis::None

@@ -1,13 +1,18 @@
 //! The lines that the live commands print.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 use serde_json::json;
 
 use super::SCHEMA;
-use super::json::LossyFlow;
+use super::json::{FlowName, LossyFlow};
 use super::words::{Count, flow_name, printable, verdict};
-use crate::model::{ByDirection, Direction, Doubt, Outcome, Tally, Verdict};
-use crate::time::{Nanos, Time, seconds};
+use crate::model::{
+    ByDirection, ByPoint, Cause, Diagnosis, Direction, Doubt, FlowCount, LostPacket, Notice,
+    Outcome, Tally, Verdict,
+};
+use crate::time::{Nanos, Span, Time, seconds};
 
 const FLOWS_IN_TEXT: usize = 3;
 
@@ -20,11 +25,41 @@ pub enum Format {
     Json,
 }
 
+/// What a live run has found on one segment so far.
+#[derive(Clone, Debug, Default)]
+pub struct RunTotals {
+    /// The packets.
+    pub directions: ByDirection<Tally>,
+    /// The lost ones that have been given a cause.
+    pub causes: BTreeMap<(Direction, Cause), u64>,
+    /// For how long each point may have missed packets.
+    pub blind: ByPoint<Nanos>,
+    /// The packets that each capture dropped.
+    pub dropped: ByPoint<u64>,
+}
+
+/// Words one segment's events.
+#[derive(Clone, Copy, Debug)]
+pub struct Lines<'a> {
+    /// For whom.
+    pub format: Format,
+    /// The segment's name.
+    pub segment: &'a str,
+    /// The wall clock's time at the zero of the events' clock.
+    pub epoch: Nanos,
+}
+
 #[derive(Serialize)]
-struct Window<'a> {
+struct Envelope<'a, T> {
     schema: u32,
     event: &'static str,
     segment: &'a str,
+    #[serde(flatten)]
+    body: T,
+}
+
+#[derive(Serialize)]
+struct Window {
     direction: Direction,
     start: f64,
     end: f64,
@@ -33,69 +68,187 @@ struct Window<'a> {
     tally: Tally,
     reason: Option<&'static str>,
     flows: Vec<LossyFlow>,
+    unexpected_flows: Vec<CountedFlow>,
+    suspect_flows: Vec<CountedFlow>,
 }
 
-/// A settled window's line, unless all its packets were received. `epoch` is the wall clock's time
-/// at the zero of the verdict's clock.
-pub fn verdict_line(format: Format, segment: &str, it: &Verdict, epoch: Nanos) -> Option<String> {
-    if it.tally.lost + it.tally.unexpected + it.tally.unconfirmed == 0 {
-        return None;
-    }
-    if format == Format::Text {
-        return Some(text(segment, it, it.start + epoch));
-    }
-    let window = Window {
-        schema: SCHEMA,
-        event: "window",
-        segment,
-        direction: it.direction,
-        start: seconds((it.start + epoch).0),
-        end: seconds((it.end + epoch).0),
-        outcome: it.outcome,
-        tally: it.tally,
-        reason: it.doubt.map(Doubt::name),
-        flows: it.flows.iter().copied().map(LossyFlow::from).collect(),
-    };
-    serde_json::to_string(&window).ok()
+#[derive(Serialize)]
+struct CountedFlow {
+    direction: Direction,
+    #[serde(flatten)]
+    name: FlowName,
+    packets: u64,
 }
 
-fn text(segment: &str, it: &Verdict, start: Time) -> String {
-    let mut line = format!(
-        "{start} {} {}: {}",
-        printable(segment),
-        it.direction.name(),
-        verdict(&it.tally)
+#[derive(Serialize)]
+struct Timed<T> {
+    time: f64,
+    #[serde(flatten)]
+    body: T,
+}
+
+impl Lines<'_> {
+    /// A settled window's line, unless nothing in it calls for attention.
+    pub fn window(&self, it: &Verdict) -> Option<String> {
+        if !is_notable(it) {
+            return None;
+        }
+        if self.format == Format::Text {
+            return Some(self.text(it.start, it.direction, &window_text(it)));
+        }
+        let counted = |flows: &[FlowCount]| {
+            let count = |count: &FlowCount| CountedFlow {
+                direction: it.direction,
+                name: count.flow.into(),
+                packets: count.packets,
+            };
+            flows.iter().map(count).collect()
+        };
+        let window = Window {
+            direction: it.direction,
+            start: self.unix_time(it.start),
+            end: self.unix_time(it.end),
+            outcome: it.outcome,
+            tally: it.tally,
+            reason: it.doubt.map(Doubt::name),
+            flows: it.flows.iter().copied().map(LossyFlow::from).collect(),
+            unexpected_flows: counted(&it.unexpected_flows),
+            suspect_flows: counted(&it.suspect_flows),
+        };
+        Some(self.json("window", window))
+    }
+
+    /// One lost packet's line.
+    pub fn packet(&self, it: &LostPacket) -> String {
+        if self.format == Format::Text {
+            let what = format!("lost {}, {} bytes", it.flow, it.length);
+            return self.text(it.time, it.direction, &what);
+        }
+        let mut body = json!(FlowName::from(it.flow));
+        body["direction"] = json!(it.direction);
+        body["length"] = json!(it.length);
+        self.timed("packet", it.time, body)
+    }
+
+    /// The line for a likely cause of loss.
+    pub fn cause(&self, it: &Diagnosis, now: Time) -> String {
+        if self.format == Format::Text {
+            return self.text(now, it.direction, &printable(&it.message));
+        }
+        let mut it = it.clone();
+        it.facts.start = it.facts.start.map(|start| start + self.epoch);
+        self.timed("cause", now, it)
+    }
+
+    /// A notice as an event of this name. People read theirs in the log.
+    pub fn notice(&self, event: &'static str, notice: &Notice, now: Time) -> Option<String> {
+        (self.format == Format::Json).then(|| self.timed(event, now, notice))
+    }
+
+    /// The totals at the end of a run.
+    pub fn summary(&self, totals: &RunTotals) -> String {
+        if self.format == Format::Text {
+            return summary_text(&printable(self.segment), totals);
+        }
+        let cause = |((direction, cause), packets)| json!({"direction": direction, "cause": cause, "packets": packets});
+        let causes = totals.causes.iter().map(|(key, packets)| (*key, *packets));
+        let body = json!({
+            "directions": totals.directions,
+            "causes": causes.map(cause).collect::<Vec<_>>(),
+            "blind_seconds": totals.blind.map(seconds),
+            "capture_dropped": totals.dropped,
+        });
+        self.json("summary", body)
+    }
+
+    fn text(&self, time: Time, direction: Direction, what: &str) -> String {
+        let (time, segment) = (time + self.epoch, printable(self.segment));
+        format!("{time} {segment} {}: {what}", direction.name())
+    }
+
+    fn timed(&self, event: &'static str, time: Time, body: impl Serialize) -> String {
+        let time = self.unix_time(time);
+        self.json(event, Timed { time, body })
+    }
+
+    fn json(&self, event: &'static str, body: impl Serialize) -> String {
+        let envelope = Envelope {
+            schema: SCHEMA,
+            event,
+            segment: self.segment,
+            body,
+        };
+        // Every body is an object with names for keys.
+        serde_json::to_string(&envelope).unwrap_or_default()
+    }
+
+    fn unix_time(&self, time: Time) -> f64 {
+        seconds((time + self.epoch).0)
+    }
+}
+
+/// Traffic that belongs elsewhere is always there, and so is that at the edges of a run.
+fn is_notable(it: &Verdict) -> bool {
+    let is_routine = matches!(
+        it.doubt,
+        Some(Doubt::NeverCrosses | Doubt::OutsideCommonTime)
     );
+    let doubtful = if is_routine {
+        it.tally.suspect
+    } else {
+        it.tally.unconfirmed
+    };
+    it.tally.lost + it.tally.unexpected + doubtful > 0
+}
+
+fn window_text(it: &Verdict) -> String {
+    let mut line = verdict(&it.tally);
     if let Some(doubt) = it.doubt {
         line += &format!(" ({})", doubt.explanation());
     }
-    for loss in it.flows.iter().take(FLOWS_IN_TEXT) {
-        line += &format!(
-            "; {} {}{}",
-            flow_name(loss),
-            if loss.exact { "lost " } else { "lost about " },
-            Count(loss.packets)
-        );
+    let lost = it.flows.iter().map(|loss| {
+        let about = if loss.exact { "" } else { "about " };
+        format!("{} lost {about}{}", flow_name(loss), Count(loss.packets))
+    });
+    add_flows(&mut line, lost);
+    for (flows, what) in [
+        (&it.suspect_flows, "suspect"),
+        (&it.unexpected_flows, "unexpected"),
+    ] {
+        let name = |it: &FlowCount| format!("{} has {} {what}", it.flow, Count(it.packets));
+        add_flows(&mut line, flows.iter().map(name));
     }
-    match it.flows.len().saturating_sub(FLOWS_IN_TEXT) {
-        0 => line,
-        more => format!("{line}; and {more} more flows"),
+    line
+}
+
+fn add_flows(line: &mut String, flows: impl ExactSizeIterator<Item = String>) {
+    let more = flows.len().saturating_sub(FLOWS_IN_TEXT);
+    line.extend(flows.take(FLOWS_IN_TEXT).map(|flow| format!("; {flow}")));
+    if more > 0 {
+        *line += &format!("; and {more} more flows");
     }
 }
 
-/// A segment's totals at the end of a run.
-pub fn summary_lines(format: Format, segment: &str, totals: [Tally; 2]) -> String {
-    if format == Format::Json {
-        let directions = ByDirection::from(totals);
-        return json!({"schema": SCHEMA, "event": "summary", "segment": segment, "directions": directions}).to_string();
+fn summary_text(segment: &str, totals: &RunTotals) -> String {
+    let mut lines = Vec::new();
+    for (direction, tally) in totals.directions.iter() {
+        let mut line = format!("{}: {}", direction.name(), verdict(tally));
+        let mut causes: Vec<_> = (totals.causes.iter())
+            .filter(|((way, _), packets)| *way == direction && **packets > 0)
+            .collect();
+        causes.sort_by_key(|(_, packets)| std::cmp::Reverse(**packets));
+        for ((_, cause), packets) in causes {
+            line += &format!("; {}: {}", cause.title(), Count(*packets));
+        }
+        lines.push(line);
     }
-    let line = |it: Direction| {
-        format!(
-            "summary of {} {}: {}",
-            printable(segment),
-            it.name(),
-            verdict(&totals[it as usize])
-        )
-    };
-    Direction::BOTH.map(line).join("\n")
+    for (point, &blind) in totals.blind.iter().filter(|(_, blind)| **blind > 0) {
+        let mut line = format!("{}: blind for {}", point.name(), Span(blind));
+        if let dropped @ 1.. = totals.dropped[point] {
+            line += &format!(", and its capture dropped {} packets", Count(dropped));
+        }
+        lines.push(line);
+    }
+    let lines = lines.iter().map(|it| format!("summary of {segment} {it}"));
+    lines.collect::<Vec<_>>().join("\n")
 }

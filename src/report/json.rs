@@ -21,7 +21,7 @@ use crate::time::seconds;
 const TIMELINE_STEPS: usize = 120;
 
 #[derive(Serialize)]
-struct FlowName {
+pub(super) struct FlowName {
     protocol: String,
     src: Address,
     src_port: Option<u16>,

@@ -8,7 +8,7 @@ mod lost;
 mod text;
 mod words;
 
-pub use events::{Format, summary_lines, verdict_line};
+pub use events::{Format, Lines, RunTotals};
 pub use html::write_html;
 pub use json::write_json;
 pub use lost::write_lost;

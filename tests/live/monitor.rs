@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use crate::sockets::Datagrams;
 use crate::support::harness::{Daemon, http_get, metric, wait_for};
 use crate::support::network::Network;
 use crate::support::report::DIRECTIONS;
@@ -53,6 +54,15 @@ impl<'a> Monitor<'a> {
         self.wait_until(&format!("{:?} {outcome}", expected()), || {
             self.packets(outcome) == expected()
         });
+    }
+
+    /// Sends until packets are compared both ways, and lets that traffic settle.
+    pub fn learn(&self, datagrams: &Datagrams) {
+        self.wait_until("the path to be learned", || {
+            datagrams.send(100);
+            self.packets("received").iter().all(|&it| it > 500)
+        });
+        self.settle();
     }
 
     /// Waits until everything is in the metrics that was sent up to now.

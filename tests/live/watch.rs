@@ -9,11 +9,11 @@ use crate::support::harness::{fail, program};
 use crate::support::network::Network;
 use crate::support::report::DIRECTIONS;
 
-const ROUTER: usize = 1;
-const WATCH: [&str; 5] = ["watch", "--upstream", "left", "--downstream", "right"];
-const SOME: &str = "numgen random mod 100 < 3";
+pub const ROUTER: usize = 1;
+pub const WATCH: [&str; 5] = ["watch", "--upstream", "left", "--downstream", "right"];
+pub const SOME: &str = "numgen random mod 100 < 3";
 
-fn watch<'a>(network: &'a Network, flags: &[&str]) -> Monitor<'a> {
+pub fn watch<'a>(network: &'a Network, flags: &[&str]) -> Monitor<'a> {
     Monitor::start(
         network,
         ROUTER,
@@ -206,7 +206,7 @@ fn a_signal_settles_what_came_before_it() {
     datagrams.flood(500, 100);
     let output = monitor.daemon.stop();
     assert!(
-        output.contains("summary of default forward: 50 lost of 500 sent"),
+        output.contains("summary of default forward: 50 lost of 500 compared"),
         "{output}"
     );
 }

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use tapdiff::internals::{
-    Body, CaptureStatus, Clocks, Direction, Doubt, Event, History, LiveMeter, Ports, Query,
-    Reconciler, Reply, Request, Response, Settings, Source, Tally, Time, Version,
+    Body, CaptureStatus, Clocks, Direction, Doubt, Event, History, LiveMeter, ProbeLinks, Query,
+    Reconciler, Reply, Request, Response, Settings, Source, Tally, Time, Version, class,
 };
 
 use crate::support::frames::Link;
@@ -125,7 +125,10 @@ impl Point<'_> {
                 meter.blind(Doubt::CaptureDrops, known - TICK - MS, known);
                 continue;
             }
-            meter.frame(&captured(&Link::Ethernet.frame(packet), time));
+            meter.frame(
+                &captured(&Link::Ethernet.frame(packet), time),
+                class::UNKNOWN,
+            );
         }
         meter.advance(known);
         meter
@@ -146,13 +149,13 @@ impl Source for Point<'_> {
             .running
             .as_ref()
             .filter(|_| !self.faults.unreachable.contains(&self.now))?;
-        let (version, ports) = (Version::One, Ports::default());
+        let (version, links) = (Version::One, ProbeLinks::default());
         let request = version.write_request(Request {
-            ports: ports.clone(),
+            links: links.clone(),
             query: Some(query.clone()),
         });
         let body = Body::Answer(history.answer(query, self.clock(self.now)));
-        let response = version.write_response(Response { ports, body });
+        let response = version.write_response(Response { links, body });
         self.bytes +=
             request.len() + response.len() + EXCHANGE_OVERHEAD + response.len() / 1448 * 66;
         let Body::Answer(answer) = version.read_response(&response)?.body else {
@@ -240,7 +243,7 @@ impl Results {
                     self.warnings.push(notice.message);
                     continue;
                 }
-                Event::Status(..) | Event::Detected(_) => continue,
+                Event::Status(..) | Event::Detected(_) | Event::Cause(_) => continue,
             };
             let (direction, tally) = (verdict.direction as usize, verdict.tally);
             assert!(

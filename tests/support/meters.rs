@@ -9,7 +9,7 @@ pub fn live_meter(settings: &Settings, start: Time) -> LiveMeter {
     let point = PointSettings {
         dedup: false,
         mtu: 1500,
-        link_ports: Vec::new(),
+        links: Default::default(),
     };
     LiveMeter::new(settings, &point, start)
 }

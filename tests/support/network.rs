@@ -1,6 +1,7 @@
 //! A row of hosts in network namespaces, joined by veth pairs.
 
 use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -112,6 +113,33 @@ impl Network {
             work()
         };
         std::thread::scope(|scope| scope.spawn(enter_and_work).join().unwrap())
+    }
+
+    /// Copies a host's `ingress` or `egress` at `interface` to a new interface `tap` beside it.
+    pub fn mirror(&self, host: usize, interface: &str, way: &str, tap: &str) {
+        self.run(host, &format!(
+            "ip link add {tap} type veth peer name {tap}-feed
+             for it in {tap} {tap}-feed; do
+                 echo 1 >/proc/sys/net/ipv6/conf/$it/disable_ipv6; ip link set $it up
+             done
+             tc qdisc show dev {interface} | grep -q clsact || tc qdisc add dev {interface} clsact
+             tc filter add dev {interface} {way} u32 match u32 0 0 action mirred egress mirror dev {tap}-feed"
+        ));
+    }
+
+    /// Makes an interface that has no link header. It lasts as long as the file is open.
+    #[allow(unsafe_code)]
+    pub fn tun(&self, host: usize, name: &str) -> File {
+        let open = || File::options().read(true).write(true).open("/dev/net/tun");
+        let file = self.inside(host, open).unwrap();
+        let mut request = [0u8; size_of::<libc::ifreq>()];
+        request[..name.len()].copy_from_slice(name.as_bytes());
+        request[libc::IFNAMSIZ..][..2].copy_from_slice(&(libc::IFF_TUN as u16).to_ne_bytes());
+        // SAFETY: the request reads and writes one `ifreq`, whose size `request` has.
+        let status = unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) };
+        assert_eq!(status, 0);
+        self.run(host, &format!("ip link set {name} up"));
+        file
     }
 
     /// Has a router drop what matches `rule`, and count it by the direction it travelled in.

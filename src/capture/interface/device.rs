@@ -3,8 +3,7 @@
 #![allow(unsafe_code)]
 
 use std::net::IpAddr;
-use std::os::fd::AsRawFd;
-use std::os::unix::net::UnixDatagram;
+use std::os::fd::{AsFd, AsRawFd};
 
 use nix::net::if_::InterfaceFlags;
 
@@ -12,7 +11,7 @@ use crate::packet::Address;
 
 #[derive(Clone, Copy)]
 pub(super) struct Device {
-    pub index: i32,
+    pub index: u32,
     pub mtu: u32,
     /// Up, and with a carrier.
     pub is_running: bool,
@@ -26,8 +25,9 @@ struct Request {
 }
 
 impl Device {
-    pub fn find(name: &str) -> Option<Device> {
-        let socket = UnixDatagram::unbound().ok()?;
+    /// Any socket will do to ask by.
+    pub fn find(socket: &impl AsFd, name: &str) -> Option<Device> {
+        let socket = socket.as_fd();
         let ask = |question: libc::c_ulong| {
             let mut request = Request {
                 name: [0; _],
@@ -48,7 +48,7 @@ impl Device {
         let [low, high, ..] = ask(libc::SIOCGIFFLAGS)?;
         let has = |flag| i32::from(u16::from_ne_bytes([low, high])) & flag != 0;
         Some(Device {
-            index: i32::from_ne_bytes(ask(libc::SIOCGIFINDEX)?),
+            index: u32::from_ne_bytes(ask(libc::SIOCGIFINDEX)?),
             mtu: u32::from_ne_bytes(ask(libc::SIOCGIFMTU)?),
             is_running: has(libc::IFF_UP) && (has(libc::IFF_RUNNING) || has_carrier(name)),
         })

@@ -14,7 +14,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::groups::{Capture, Measure, Output};
-use super::values::{History, Listen, MaxDelay, Name, Peer};
+use super::values::{History, InterfaceNames, Listen, MaxDelay, Name, Peer};
 
 /// Every setting, commented out and explained.
 pub(super) const SAMPLE: &str = include_str!("sample.toml");
@@ -40,14 +40,14 @@ pub(super) struct Config {
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Watch {
-    pub upstream: Option<String>,
-    pub downstream: Option<String>,
+    pub upstream: Option<InterfaceNames>,
+    pub downstream: Option<InterfaceNames>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Probe {
-    pub interface: Option<String>,
+    pub interface: Option<InterfaceNames>,
     pub listen: Option<Listen>,
     pub history: Option<History>,
 }

@@ -48,6 +48,18 @@ fn it_reads_the_same_as_windows_saves_it() {
 }
 
 #[test]
+fn a_point_is_one_interface_or_several() {
+    for (value, expected) in [
+        ("'eth0'", &["eth0"][..]),
+        ("'a, b'", &["a", "b"]),
+        ("['a', 'b', 'a']", &["a", "b"]),
+    ] {
+        let config = Config::parse(&format!("[watch]\nupstream = {value}")).unwrap();
+        assert_eq!(config.watch.upstream.unwrap().0, expected);
+    }
+}
+
+#[test]
 fn mistakes_are_named_with_their_line() {
     let segment = "[points]\na = 'h:1'\nb = 'h:2'\n[[segments]]\nname = 'x'\nupstream = 'a'\n";
     for (text, expected) in [
@@ -71,6 +83,11 @@ fn mistakes_are_named_with_their_line() {
             "[points]\na = 'nowhere'",
             "line 2 (a = 'nowhere'): expected a host and port",
         ),
+        (
+            "[probe]\ninterface = []",
+            "line 2 (interface = []): expected interface names",
+        ),
+        ("[probe]\ninterface = [0]", "name in quotes"),
         (
             "new = 1\nversion = 2",
             "line 2 (version = 2): this tapdiff reads version 1",

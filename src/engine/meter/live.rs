@@ -4,7 +4,7 @@ use super::{Layout, Meter, Purpose};
 use crate::engine::window::{Blindness, Ending, Window};
 use crate::engine::{Nets, PointSettings, Settings};
 use crate::model::{CaptureStatus, Direction, Doubt, Point};
-use crate::packet::{Batch, Frame, Observer, Rules, Sighting, Sink};
+use crate::packet::{Batch, Frame, Observer, ProbeLinks, Rules, Sighting, Sink};
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 /// However long the interval, a silence this long closes the window.
@@ -76,7 +76,7 @@ impl LiveMeter {
             depth: u32::MAX,
             mtu: point.mtu,
             dedup: point.dedup,
-            link_ports: point.link_ports.clone(),
+            links: point.links.clone(),
         };
         // A live point may be upstream in one segment and downstream in another; its reconciler knows which.
         let meter = |&lane| Meter::new(layout, Point::Upstream, lane, start);
@@ -96,18 +96,24 @@ impl LiveMeter {
         }
     }
 
-    /// Counts a frame.
+    /// Counts a frame of this [`class`](crate::model::class).
     #[inline(always)]
-    pub fn frame(&mut self, frame: &Frame<'_>) {
+    pub fn frame(&mut self, frame: &Frame<'_>, class: u16) {
         if frame.time >= self.next_tick {
             self.advance(frame.time);
         }
+        self.observer.set_class(class);
         self.observer.frame(frame, &mut self.lanes);
     }
 
-    /// Changes the TCP ports that are skipped as probe links.
-    pub fn set_link_ports(&mut self, ports: &[u16]) {
-        self.observer.set_link_ports(ports);
+    /// Changes the longest IP packet on the wire.
+    pub fn set_mtu(&mut self, mtu: u32) {
+        self.observer.set_mtu(mtu);
+    }
+
+    /// Changes the probe links that are skipped.
+    pub fn set_links(&mut self, links: &ProbeLinks) {
+        self.observer.set_links(links);
     }
 
     /// Declares that every frame stamped before `now` has been given, so that windows close on a

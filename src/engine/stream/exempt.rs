@@ -3,12 +3,12 @@
 use foldhash::HashSet;
 
 use crate::engine::window::Marker;
-use crate::packet::{Address, Sighting};
+use crate::packet::{Address, ProbeLinks, Sighting};
 
 #[derive(Default)]
 pub(super) struct Exemptions {
-    /// Probes skip these TCP ports, but one may learn of a port a moment before the other.
-    pub link_ports: Vec<u16>,
+    /// Probes skip these, but one may learn of a link a moment before the other.
+    pub links: ProbeLinks,
     /// The addresses of the host that holds both points.
     pub own: HashSet<Address>,
     /// Those of them that a packet at both points had, as at a tunnel's end or under masquerading.
@@ -27,7 +27,7 @@ impl Exemptions {
     }
 
     pub fn is_link_traffic(&self, sighting: &Sighting) -> bool {
-        sighting.flow.is_tcp_on(&self.link_ports)
+        self.links.carry(&sighting.flow)
     }
 
     /// Whether it is to or from the router itself, and so passes one of its interfaces only.

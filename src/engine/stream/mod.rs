@@ -23,7 +23,7 @@ use self::lane::{Context, Lane};
 use super::window::{Blindness, Summary};
 use super::{Incomparable, Settings, Source};
 use crate::model::{Doubt, Event, Notice, Point};
-use crate::packet::Address;
+use crate::packet::{Address, ProbeLinks};
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 /// How long a point that has never answered is taken to keep its windows.
@@ -72,9 +72,9 @@ impl Reconciler {
         }
     }
 
-    /// Names the TCP ports of probe links, whose packets are left out.
-    pub fn set_link_ports(&mut self, ports: &[u16]) {
-        self.exemptions.link_ports = ports.to_vec();
+    /// Names the probe links, whose packets are left out.
+    pub fn set_links(&mut self, links: &ProbeLinks) {
+        self.exemptions.links.clone_from(links);
     }
 
     /// Names the addresses of the host that holds both points. Its own traffic is not loss.

@@ -119,6 +119,7 @@ impl SegmentMetrics {
                 segment.settle(verdict, self.now());
                 segment.last_window = unix_time();
             }
+            Event::Cause(diagnosis) => self.lock().add_cause(diagnosis),
             Event::Status(point, status) => self.lock().points[*point as usize].capture = *status,
             Event::Warning(_) | Event::Detected(_) => {}
         }

@@ -189,7 +189,7 @@ pub(super) struct Sighting {
 impl From<link::Request> for Request {
     fn from(request: link::Request) -> Request {
         Request {
-            ports: request.ports.as_slice().to_vec(),
+            ports: request.links.ports(),
             query: request.query.map(Query::from),
         }
     }
@@ -198,7 +198,7 @@ impl From<link::Request> for Request {
 impl From<Request> for link::Request {
     fn from(request: Request) -> link::Request {
         link::Request {
-            ports: link::Ports::of(&request.ports),
+            links: crate::packet::ProbeLinks::of_ports(&request.ports),
             query: request.query.map(engine::Query::from),
         }
     }
@@ -207,7 +207,7 @@ impl From<Request> for link::Request {
 impl From<link::Response> for Response {
     fn from(response: link::Response) -> Response {
         Response {
-            ports: response.ports.as_slice().to_vec(),
+            ports: response.links.ports(),
             body: match response.body {
                 link::Body::Terms(terms) => Body::Terms(terms.into()),
                 link::Body::Answer(answer) => Body::Answer(answer.into()),
@@ -219,7 +219,7 @@ impl From<link::Response> for Response {
 impl From<Response> for link::Response {
     fn from(response: Response) -> link::Response {
         link::Response {
-            ports: link::Ports::of(&response.ports),
+            links: crate::packet::ProbeLinks::of_ports(&response.ports),
             body: match response.body {
                 Body::Terms(terms) => link::Body::Terms(terms.under()),
                 Body::Answer(answer) => link::Body::Answer(answer.into()),

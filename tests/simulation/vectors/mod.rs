@@ -2,7 +2,7 @@
 
 use blake2::{Blake2s256, Digest};
 use tapdiff::internals::{
-    Body, CaptureStatus, Doubt, History, Ports, Response, Settings, Time, Version,
+    Body, CaptureStatus, Doubt, History, ProbeLinks, Response, Settings, Time, Version, class,
 };
 
 use crate::support::frames::Frame;
@@ -19,7 +19,7 @@ fn probe(settings: Settings, frames: &[Frame]) -> History {
     };
     let mut meter = live_meter(&settings, Time(0));
     for frame in frames {
-        meter.frame(&captured(frame, Time(frame.time)));
+        meter.frame(&captured(frame, Time(frame.time)), class::UNKNOWN);
     }
     meter.advance(Time(200 * MS));
     meter.blind(Doubt::CaptureDrops, Time(300 * MS), Time(400 * MS));
@@ -64,7 +64,7 @@ fn check(version: Version, script: &str) {
                 let query = request.query.as_ref().unwrap();
                 let body = Body::Answer(history.as_ref().unwrap().answer(query, Time(2 * SECOND)));
                 response = version.write_response(Response {
-                    ports: Ports::default(),
+                    links: ProbeLinks::default(),
                     body,
                 });
                 assert_eq!(again(&response), response, "line {number}");
