@@ -6,6 +6,7 @@ mod declared;
 mod edges;
 mod formats;
 mod judging;
+mod members;
 mod outputs;
 mod paths;
 mod protocols;

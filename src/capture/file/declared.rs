@@ -1,5 +1,6 @@
 //! What a file says of its own capture: when it ran, and what it missed.
 
+use super::MemberEdge;
 use crate::model::Doubt;
 use crate::time::{Nanos, Time};
 
@@ -24,6 +25,8 @@ pub struct DeclaredDrops {
 pub struct Declared {
     /// When the capture started and stopped, where that fits the packets that the files hold.
     pub span: Option<(Time, Time)>,
+    /// If some of its files ran side by side, the start and end of the time in which all did.
+    pub common_time: Option<[MemberEdge; 2]>,
     /// A few thousand at most. They may overlap, and are in no order.
     pub drops: Vec<DeclaredDrops>,
 }

@@ -77,7 +77,14 @@ impl Part {
         Ok(())
     }
 
-    /// Files are opened one at a time, since a set may hold more than a process can have open.
+    pub fn first_time(&self) -> Option<Time> {
+        match self.first {
+            First::Stamp(time) => Some(time),
+            _ => None,
+        }
+    }
+
+    /// Files are opened as they are needed, since a set may hold more than a process can have open.
     pub fn open(&self) -> io::Result<Arc<File>> {
         self.spool
             .clone()
@@ -109,7 +116,7 @@ pub struct Input {
 }
 
 impl Input {
-    /// Opens a file, a pipe or `-`; or a rotated set, given as a folder, a pattern or a list with
+    /// Opens a file, a pipe or `-`; or a set of files, given as a folder, a pattern or a list with
     /// commas. A pipe is read to its end.
     pub fn open(path: &Path) -> anyhow::Result<Input> {
         let name = path.display().to_string();

@@ -1,19 +1,25 @@
-//! Capture files: pcap and pcapng, compressed or not, alone or in a rotated set.
+//! Capture files: pcap and pcapng, compressed or not, alone or in a set.
 //!
 //! Records are cut straight from the buffer, at about half the cost of a general parser.
 
+mod backlog;
 mod classic;
 mod declared;
 mod fault;
 mod input;
+mod members;
 mod ng;
+mod open_file;
 mod reader;
 mod stream;
 mod writer;
 
 pub use declared::{Declared, DeclaredDrops};
 pub use input::Input;
-pub use reader::*;
+pub use members::MemberEdge;
+#[cfg(feature = "internals")]
+pub use open_file::read_any;
+pub use reader::Reader;
 pub use writer::Writer;
 
 use crate::time::{SECOND, Time};

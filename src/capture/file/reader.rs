@@ -1,99 +1,34 @@
-//! Reads a capture's files one after the other.
+//! Reads a capture's files in order of time: one after the other, or merged where they overlap.
 
-use std::io::Read;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-
-use anyhow::{Context, bail};
-
-use super::classic::Classic;
-use super::fault::Fault;
+use super::backlog::Backlog;
 use super::input::{Input, Part};
-use super::ng::Ng;
-use super::stream::{Extent, Kind, Stream};
-use super::{A_YEAR, Declared, UNSTAMPED};
+use super::members::{Run, common_time};
+use super::open_file::OpenFile;
+use super::{Declared, UNSTAMPED};
 use crate::model::Notice;
 use crate::packet::Frame;
 use crate::time::Time;
 
 const MAX_WARNINGS: usize = 8;
-/// Among frames that have a time, more than this many without one cannot be placed.
-const LONGEST_UNSTAMPED_RUN: u64 = 16;
-
-/// Runs of frames that have no timestamp.
-#[derive(Default)]
-struct Unstamped {
-    last: u64,
-    run: u64,
-    longest_run: u64,
-}
-
-impl Unstamped {
-    #[cold]
-    fn count(&mut self, number: u64) {
-        self.run = if number == self.last + 1 {
-            self.run + 1
-        } else {
-            1
-        };
-        self.last = number;
-        self.longest_run = self.longest_run.max(self.run);
-    }
-}
-
-enum Format {
-    Classic(Classic),
-    Ng(Ng),
-}
-
-/// One open file.
-pub(super) struct Records {
-    stream: Stream,
-    format: Format,
-}
-
-impl Records {
-    pub fn open(
-        source: impl Read + Send + 'static,
-        interface: Option<&str>,
-    ) -> Result<Records, Fault> {
-        let (mut stream, kind) = Stream::open(source)?;
-        let format = match kind {
-            Kind::Ng => Format::Ng(Ng::open(&mut stream, interface)?),
-            _ => Format::Classic(Classic::open(&mut stream)?),
-        };
-        Ok(Records { stream, format })
-    }
-
-    #[inline(always)]
-    pub fn read_batch(
-        &mut self,
-        number: &mut u64,
-        declared: &mut Declared,
-        mut each: impl FnMut(&Frame<'_>),
-    ) -> Result<bool, Fault> {
-        match &mut self.format {
-            Format::Classic(format) => format.read_batch(&mut self.stream, number, &mut each),
-            Format::Ng(format) => format.read_batch(&mut self.stream, number, declared, &mut each),
-        }
-    }
-}
+/// Files that are merged at once. Of more, the rest wait their turn, which only costs time.
+const MAX_OPEN: usize = 32;
+/// The frames of one merged batch.
+const BATCH: usize = 2048;
 
 /// One pass over an [`Input`].
 pub struct Reader<'a> {
-    /// The open file, and those after it.
-    parts: &'a [Part],
+    /// The files that are still to be opened.
+    waiting: &'a [Part],
     interface: Option<&'a str>,
-    records: Option<Records>,
+    open: Vec<(OpenFile<'a>, Backlog)>,
     number: u64,
-    /// The time of the last frame that had one, which a frame without one shares.
+    /// The time for frames that come before any with a timestamp.
     time: Time,
-    unstamped: Unstamped,
+    runs: Vec<Run>,
     bytes_before: u64,
-    bytes_in_part: Arc<AtomicU64>,
     /// What was wrong with the files that have been read to their end.
     pub warnings: Vec<Notice>,
-    /// What the files have said of their capture so far.
+    /// What those files said of their capture.
     pub declared: Declared,
 }
 
@@ -101,14 +36,13 @@ impl<'a> Reader<'a> {
     /// A reader at the start of `input`.
     pub fn new(input: &'a Input) -> Reader<'a> {
         Reader {
-            parts: &input.parts,
+            waiting: &input.parts,
             interface: input.interface.as_deref(),
-            records: None,
+            open: Vec::new(),
             number: 0,
             time: input.start.unwrap_or(UNSTAMPED),
-            unstamped: Unstamped::default(),
+            runs: Vec::new(),
             bytes_before: 0,
-            bytes_in_part: Arc::default(),
             warnings: Vec::new(),
             declared: Declared::default(),
         }
@@ -117,106 +51,136 @@ impl<'a> Reader<'a> {
     /// Gives `each` the next frames, up to a few thousand; false once there are no more.
     #[inline(always)]
     pub fn read_batch(&mut self, mut each: impl FnMut(&Frame<'_>)) -> anyhow::Result<bool> {
-        let Some(part) = self.parts.first() else {
-            return Ok(false);
-        };
-        let name = || part.path.display().to_string();
-        let records = match &mut self.records {
-            Some(records) => records,
-            None => self.records.insert(self.open(part).with_context(name)?),
-        };
-        let mut latest = self.time;
-        let has_more = records.read_batch(
-            &mut self.number,
-            &mut self.declared,
-            #[inline(always)]
-            |frame: &Frame<'_>| {
-                if frame.time != UNSTAMPED {
-                    latest = frame.time;
-                } else {
-                    self.unstamped.count(frame.number);
-                }
-                each(&Frame {
-                    time: latest,
-                    ..*frame
-                });
-            },
-        );
-        self.time = latest;
-        if latest >= A_YEAR && self.unstamped.longest_run > LONGEST_UNSTAMPED_RUN {
-            bail!(
-                "{}: {} frames in a row have no timestamps, so nothing tells when they were captured",
-                name(),
-                self.unstamped.longest_run
-            );
+        if self.open.is_empty() {
+            self.open_next()?;
         }
-        if !has_more.with_context(name)? {
-            self.finish(part).with_context(name)?;
+        let mut until = self.next_start();
+        match &mut self.open[..] {
+            // No frame is copied while one file has the time to itself.
+            [(file, backlog)] if backlog.next_time().is_none() => {
+                let mut number = self.number;
+                file.read_batch(
+                    #[inline(always)]
+                    |frame: &Frame<'_>| {
+                        if frame.time <= until {
+                            number += 1;
+                            each(&Frame { number, ..*frame });
+                        } else {
+                            until = Time::MIN;
+                            backlog.push(Frame { ..*frame });
+                        }
+                    },
+                )?;
+                self.number = number;
+            }
+            _ => self.merge(&mut each)?,
         }
-        Ok(!self.parts.is_empty())
+        self.close_ended()?;
+        Ok(!(self.open.is_empty() && self.waiting.is_empty()))
     }
 
     /// How much of [`Input::size`] has been read.
     pub fn position(&self) -> u64 {
-        self.bytes_before + self.bytes_in_part.load(Ordering::Relaxed)
+        self.bytes_before
+            + self
+                .open
+                .iter()
+                .map(|(file, _)| file.position())
+                .sum::<u64>()
     }
 
-    fn open(&self, part: &Part) -> anyhow::Result<Records> {
-        let extent = Extent {
-            file: part.open()?,
-            len: part.len,
-            position: self.bytes_in_part.clone(),
-        };
-        let records = Records::open(extent, self.interface)?;
-        if self.interface.is_some() && matches!(records.format, Format::Classic(_)) {
-            bail!("only a pcapng file has interfaces to choose from");
-        }
-        Ok(records)
+    fn next_start(&self) -> Time {
+        let next = self.waiting.first().filter(|_| self.open.len() < MAX_OPEN);
+        next.and_then(Part::first_time).unwrap_or(Time::MAX)
     }
 
-    fn finish(&mut self, part: &Part) -> anyhow::Result<()> {
-        let Some(Records { stream, format }) = self.records.take() else {
-            return Ok(());
-        };
-        if let Format::Ng(mut ng) = format {
-            if let Some(choice) = self.interface.filter(|_| !ng.has_choice) {
-                bail!(
-                    "no interface {choice:?}; the file has {}",
-                    ng.interface_names().join(", ")
-                );
-            }
-            ng.end_section(&mut self.declared);
+    fn open_next(&mut self) -> anyhow::Result<()> {
+        if let Some(part) = self.waiting.split_off_first() {
+            self.open.push((
+                OpenFile::new(part, self.interface, self.time)?,
+                Backlog::default(),
+            ));
         }
-        if stream.is_truncated() && self.warnings.len() < MAX_WARNINGS {
-            let message = format!(
-                "{} is truncated: it ends in the middle of a packet or in zeros, and is used up to frame {}",
-                part.path.display(),
-                self.number
-            );
-            self.warnings.push(Notice::new("truncated_file", message));
-        }
-        if self.time == UNSTAMPED && self.number > 1 && self.parts.len() == 1 {
-            let message = format!(
-                "{} has no timestamps, so the captures are taken to cover the same time",
-                part.path.display()
-            );
-            self.warnings.push(Notice::new("no_timestamps", message));
-        }
-        self.bytes_before += part.len;
-        self.bytes_in_part = Arc::default();
-        self.parts = &self.parts[1..];
         Ok(())
     }
-}
 
-/// Reads `bytes` as a capture file, as far as they make sense. For the fuzzer.
-#[cfg(feature = "internals")]
-pub fn read_any(bytes: &[u8], mut each: impl FnMut(&Frame<'_>)) -> anyhow::Result<()> {
-    let mut records = Records::open(std::io::Cursor::new(bytes.to_vec()), None)?;
-    let (mut number, mut declared) = (0, Declared::default());
-    while records.read_batch(&mut number, &mut declared, &mut each)? {}
-    if let Format::Ng(ng) = &mut records.format {
-        ng.end_section(&mut declared);
+    #[inline(never)]
+    fn merge(&mut self, each: &mut dyn FnMut(&Frame<'_>)) -> anyhow::Result<()> {
+        for _ in 0..BATCH {
+            for (file, backlog) in &mut self.open {
+                while backlog.next_time().is_none() && !file.has_ended {
+                    file.read_batch(|&frame| backlog.push(frame))?;
+                }
+            }
+            let until = self.next_start();
+            let backlogs = self.open.iter_mut().map(|(_, backlog)| backlog);
+            // One that has ended comes first, and must be closed.
+            let Some(earliest) = backlogs.min_by_key(|it| it.next_time()) else {
+                break;
+            };
+            if earliest.next_time() > Some(until) {
+                self.open_next()?;
+            } else if let Some(frame) = earliest.pop() {
+                self.number += 1;
+                each(&Frame {
+                    number: self.number,
+                    ..frame
+                });
+            } else {
+                break;
+            }
+        }
+        Ok(())
     }
-    Ok(())
+
+    fn close_ended(&mut self) -> anyhow::Result<()> {
+        let has_ended = |(file, backlog): &(OpenFile<'_>, Backlog)| {
+            file.has_ended && backlog.next_time().is_none()
+        };
+        while let Some(place) = self.open.iter().position(has_ended) {
+            let (mut file, _) = self.open.remove(place);
+            let declared = file.finish()?;
+            let (path, is_last) = (
+                file.part.path.display(),
+                self.open.is_empty() && self.waiting.is_empty(),
+            );
+            if file.is_truncated() && self.warnings.len() < MAX_WARNINGS {
+                let message = format!(
+                    "{path} is truncated: it ends in the middle of a packet or in zeros, and is used up to frame {}",
+                    self.number
+                );
+                self.warnings.push(Notice::new("truncated_file", message));
+            }
+            if file.time == UNSTAMPED && self.number > 1 && is_last {
+                let message = format!(
+                    "{path} has no timestamps, so the captures are taken to cover the same time"
+                );
+                self.warnings.push(Notice::new("no_timestamps", message));
+            }
+            self.runs.extend(
+                file.part
+                    .first_time()
+                    .filter(|_| file.frames > 0)
+                    .map(|first| Run {
+                        packets: (first, file.time.max(first)),
+                        stated: declared.span,
+                        frames: file.frames,
+                    }),
+            );
+            declared
+                .span
+                .into_iter()
+                .for_each(|span| self.declared.cover(span));
+            declared
+                .drops
+                .into_iter()
+                .for_each(|drops| self.declared.add(drops));
+            if is_last {
+                self.declared.common_time = common_time(&mut self.runs);
+            }
+            self.time = file.time;
+            self.bytes_before += file.part.len;
+        }
+        Ok(())
+    }
 }

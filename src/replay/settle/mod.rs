@@ -202,7 +202,7 @@ fn running(account: &Account, plan: &Plan, options: &Options) -> Running {
     };
     match options.same_time {
         true => Running::always(),
-        false => Running::new(packets, account.declared.span),
+        false => Running::new(packets, &account.declared),
     }
 }
 
