@@ -17,6 +17,7 @@ mod replay;
 mod report;
 mod stop;
 mod time;
+mod units;
 
 pub use cli::run;
 

@@ -46,6 +46,12 @@ impl Time {
     pub const MIN: Time = Time(i64::MIN);
     /// After everything.
     pub const MAX: Time = Time(i64::MAX);
+
+    /// The time of day to the millisecond, as in "09:30:00.250 UTC".
+    pub fn of_day(self) -> String {
+        let whole = self.to_string();
+        format!("{} UTC", whole.get(11..23).unwrap_or(&whole))
+    }
 }
 
 impl Add<Nanos> for Time {

@@ -5,6 +5,7 @@
 mod difference;
 mod element;
 pub mod evidence;
+pub mod explain;
 mod history;
 mod journal;
 pub mod judge;

@@ -190,6 +190,8 @@ pub enum Chart {
         by: &'static str,
         /// The kinds, in the order to show them.
         kinds: Vec<KindLoss>,
+        /// Whether their counts come from samples.
+        is_estimate: bool,
     },
     /// The delay over time.
     Delay {
@@ -213,7 +215,7 @@ pub enum Chart {
     Timeline,
 }
 
-/// What one kind of packet lost. Both counts are estimates where the packets were sampled.
+/// What one kind of packet lost.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct KindLoss {
     /// The kind.

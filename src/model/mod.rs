@@ -9,6 +9,7 @@ mod list;
 mod local;
 mod notice;
 mod place;
+mod service;
 mod tally;
 
 pub use both::{Both, ByDirection, ByPoint, BySide, OneOfTwo};
@@ -20,4 +21,5 @@ pub use list::List;
 pub use local::{Routing, Way, class};
 pub use notice::Notice;
 pub use place::{Direction, Point, Side};
+pub use service::{Service, ServiceLoss};
 pub use tally::{Fate, FlowCount, FlowLoss, FlowTraffic, Outcome, Tally};

@@ -23,6 +23,38 @@ pub mod protocol {
     /// UDP-Lite.
     pub const UDP_LITE: u8 = 136;
 
+    /// Its name in reports, or its number if it is a rare one.
+    pub fn name(protocol: u8) -> String {
+        let name = match protocol {
+            ICMP => "icmp",
+            2 => "igmp",
+            4 => "ipip",
+            TCP => "tcp",
+            UDP => "udp",
+            DCCP => "dccp",
+            41 => "ipv6",
+            46 => "rsvp",
+            47 => "gre",
+            50 => "esp",
+            51 => "ah",
+            ICMPV6 => "icmpv6",
+            88 => "eigrp",
+            89 => "ospf",
+            97 => "etherip",
+            103 => "pim",
+            108 => "ipcomp",
+            112 => "vrrp",
+            115 => "l2tp",
+            SCTP => "sctp",
+            UDP_LITE => "udplite",
+            137 => "mpls",
+            139 => "hip",
+            143 => "ethernet",
+            other => return other.to_string(),
+        };
+        name.to_owned()
+    }
+
     /// Whether its header begins with two ports.
     #[inline(always)]
     pub fn has_ports(protocol: u8) -> bool {
@@ -171,20 +203,7 @@ impl Flow {
 
     /// The protocol as reports name it: `tcp`, `udp`, ..., or its number.
     pub fn protocol_name(&self) -> String {
-        let name = match self.protocol() {
-            protocol::ICMP => "icmp",
-            protocol::TCP => "tcp",
-            protocol::UDP => "udp",
-            protocol::DCCP => "dccp",
-            47 => "gre",
-            50 => "esp",
-            51 => "ah",
-            protocol::ICMPV6 => "icmpv6",
-            protocol::SCTP => "sctp",
-            protocol::UDP_LITE => "udplite",
-            other => return other.to_string(),
-        };
-        name.to_owned()
+        protocol::name(self.protocol())
     }
 }
 

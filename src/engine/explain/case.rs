@@ -1,0 +1,159 @@
+//! What is known of one direction's packets.
+
+use crate::model::Direction;
+use crate::packet::tcp_flag::SYN;
+use crate::packet::{Flow, Sighting};
+use crate::time::{Nanos, Time};
+
+/// A packet that was lost or that passed, as its first point saw it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Packet {
+    /// When, on the clock of the whole case.
+    pub time: Time,
+    /// Its flow.
+    pub flow: Flow,
+    /// Its IP length.
+    pub size: u32,
+    /// Its TTL or hop limit.
+    pub ttl: u8,
+    /// Its DSCP.
+    pub dscp: u8,
+    /// Whether it is a fragment.
+    pub is_fragment: bool,
+    /// Whether it is a SYN or a SYN-ACK.
+    pub is_syn: bool,
+    /// How long it took, if it was timed. A lost packet that has a delay came late.
+    pub delay: Option<Nanos>,
+    /// If it passed, by how much its TTL fell; 0 if that is not known.
+    pub hops: u8,
+    /// If it passed, whether it arrived in fragments of less than `size`.
+    pub was_cut: bool,
+    /// If it was lost, whether traffic came back after it.
+    pub came_back: bool,
+    /// If it was lost, for how long its conversation had been silent; 0 if not for long.
+    pub silence: Nanos,
+    /// If it was lost, how many packets its flow has; 0 if that is not known.
+    pub flow_packets: u64,
+}
+
+impl Packet {
+    /// What a sighting at its first point tells.
+    pub fn new(first: &Sighting, time: Time) -> Packet {
+        Packet {
+            time,
+            flow: first.flow,
+            size: first.ip_len,
+            ttl: first.ttl,
+            dscp: first.dscp,
+            is_fragment: first.is(Sighting::FRAGMENT),
+            is_syn: first.is_tcp() && first.control & SYN != 0,
+            ..Packet::default()
+        }
+    }
+
+    /// Adds what its sighting at the second point tells.
+    pub fn arriving_as(self, second: &Sighting, delay: Option<Nanos>) -> Packet {
+        Packet {
+            delay,
+            hops: self.ttl.saturating_sub(second.ttl),
+            was_cut: second.is(Sighting::FRAGMENT) && second.ip_len < self.size,
+            ..self
+        }
+    }
+}
+
+/// Packets that were chosen without regard to their kind or time.
+#[derive(Clone, Debug)]
+pub struct Sample {
+    /// The packets, in order of time.
+    pub(super) packets: Vec<Packet>,
+    /// How many each stands for.
+    pub(super) weight: f64,
+}
+
+impl Sample {
+    /// Some of `total` packets.
+    pub fn new(mut packets: Vec<Packet>, total: u64) -> Sample {
+        packets.sort_unstable_by_key(|it| (it.time, it.flow, it.size));
+        Sample {
+            weight: (total as f64 / packets.len().max(1) as f64).max(1.0),
+            packets,
+        }
+    }
+
+    /// Whether it holds every packet, or so nearly that the absence of one tells.
+    pub(super) fn is_whole(&self) -> bool {
+        self.weight < 1.1
+    }
+}
+
+/// Keeps a fair sample of any number of items.
+pub struct Reservoir<T> {
+    room: usize,
+    seen: u64,
+    kept: Vec<T>,
+}
+
+impl<T> Reservoir<T> {
+    /// One that keeps at most `room` items.
+    pub fn new(room: usize) -> Reservoir<T> {
+        Reservoir {
+            room,
+            seen: 0,
+            kept: Vec::new(),
+        }
+    }
+
+    /// Offers an item, which is made only if it is kept.
+    #[inline]
+    pub fn offer(&mut self, item: impl FnOnce() -> T) {
+        self.seen += 1;
+        if self.kept.len() < self.room {
+            return self.kept.push(item());
+        }
+        let place = (u128::from(scrambled(self.seen)) * u128::from(self.seen)) >> 64;
+        if let Some(kept) = self.kept.get_mut(place as usize) {
+            *kept = item();
+        }
+    }
+
+    /// The items that were kept, and how many were offered.
+    pub fn finish(self) -> (Vec<T>, u64) {
+        (self.kept, self.seen)
+    }
+}
+
+/// Stands in for a random number, so that equal input gives an equal report.
+pub(super) fn scrambled(number: u64) -> u64 {
+    crate::packet::hash(number, number.rotate_left(32), 0)
+}
+
+/// All the traffic of one step of time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Load {
+    /// When the step begins.
+    pub start: Time,
+    /// When it ends.
+    pub end: Time,
+    /// The IP bytes that passed.
+    pub passed_bytes: u64,
+    /// Those that were lost.
+    pub lost_bytes: u64,
+}
+
+/// All that bears on the causes of one direction's loss.
+#[derive(Clone, Debug)]
+pub struct Case {
+    /// The direction.
+    pub direction: Direction,
+    /// The lost packets.
+    pub lost: Sample,
+    /// The packets that passed.
+    pub passed: Sample,
+    /// Resets and ICMP errors that only the first point saw, with their times on the case's clock.
+    pub rejections: Vec<Sighting>,
+    /// Exact totals in order of time. They give the rate where the samples are not whole.
+    pub load: Vec<Load>,
+    /// The path's usual delay at other times than those of the samples, if that is known.
+    pub usual_delay: Option<Nanos>,
+}

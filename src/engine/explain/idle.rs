@@ -1,0 +1,161 @@
+//! `idle_timeout`: conversations die after a silence.
+
+use foldhash::{HashMap, HashSet};
+
+use super::Packet;
+use super::chance::{Chance, Counts};
+use super::inquiry::{FEWEST, Finding, Inquiry, runs, span};
+use crate::model::{Cause, Facts};
+use crate::packet::{Flow, Rejection};
+use crate::time::{Nanos, SECOND, Span, Time};
+use crate::units::counted;
+
+/// Devices are seldom set to forget sooner. After a silence this long, one death is enough.
+const USUAL_TIMEOUT: Nanos = 29 * SECOND;
+
+/// A flow that had passed, and then lost several packets in a row or was reset.
+struct Death<'a> {
+    run: Vec<&'a Packet>,
+    /// It came after a silence longer than any that the flow had survived.
+    is_idle: bool,
+    was_reset: bool,
+    /// Other packets passed meanwhile.
+    is_alone: bool,
+}
+
+pub(super) fn idle_timeout(inquiry: &Inquiry<'_>) -> Option<Finding> {
+    inquiry
+        .lost
+        .iter()
+        .find(|it| it.silence > 0 && !it.is_syn)?;
+    let deaths = deaths(inquiry);
+    let (idle, busy): (Vec<_>, Vec<_>) = deaths.iter().partition(|it| it.is_idle);
+    // Whatever stops busy flows as well stops the idle ones, once they speak again.
+    let services = inquiry.services_of(&idle.iter().map(|it| it.run[0]).collect::<Vec<_>>());
+    let is_rival = |it: &&&Death<'_>| {
+        let is_akin = services.contains(&inquiry.services.of(&it.run[0].flow));
+        it.run.len() >= FEWEST && (is_akin || idle.iter().any(|it| !it.is_alone))
+    };
+    if 2 * busy.iter().filter(is_rival).count() > idle.len() {
+        return None;
+    }
+    let mut lost: Vec<_> = idle.iter().flat_map(|it| it.run.iter().copied()).collect();
+    lost.sort_by_key(|it| it.time);
+    let shortest = idle.iter().map(|it| it.run[0].silence).min()?;
+    let was_reset = idle.iter().any(|it| it.was_reset);
+    let runs = Counts {
+        lost: lost.len(),
+        passed: 0,
+    };
+    let silences = inquiry.lost_of(|it| it.silence > 0).len() as f64;
+    let in_a_row = Chance::of_run(
+        inquiry.totals().without(runs).next_lost(),
+        lost.len() - idle.len(),
+    );
+    let is_rare = (in_a_row * silences).is_rare();
+    let is_telling = shortest >= USUAL_TIMEOUT || idle.len() > 1 || idle[0].is_alone;
+    if !(was_reset || is_rare && is_telling) {
+        return None;
+    }
+
+    let said = inquiry.rejections.about(&lost);
+    let facts = said.with(Facts {
+        idle: Some(shortest),
+        ..Facts::default()
+    });
+    let conversations = idle
+        .iter()
+        .map(|it| it.run[0].flow)
+        .collect::<HashSet<_>>()
+        .len() as u64;
+    let tell = move |packets| {
+        format!(
+            "Looks like an idle timeout: {} died after a silence of {}{}, and lost {}.{} Send keepalives more often than that, or raise the timeout of the NAT, firewall or balancer.",
+            counted(conversations, "conversation"),
+            Span(shortest),
+            if conversations > 1 { " or more" } else { "" },
+            counted(packets, "packet"),
+            said.sentence(),
+        )
+    };
+    let mut dead = HashMap::<Flow, Vec<_>>::default();
+    for death in &idle {
+        dead.entry(death.run[0].flow)
+            .or_default()
+            .extend(span(&death.run));
+    }
+    // A flow that the sample of the lost has missed shows the silence only in one packet.
+    let is_sampled = !inquiry.case.lost.is_whole();
+    let covers = move |it: &Packet| match dead.get(&it.flow) {
+        Some(times) if !is_sampled => times.iter().any(|times| times.contains(&it.time)),
+        Some(_) => !it.came_back && it.flow_packets > 0,
+        None => is_sampled && !it.came_back && it.silence >= shortest,
+    };
+    Some(Finding::new(Cause::IdleTimeout, facts, covers, tell))
+}
+
+fn deaths<'a>(inquiry: &Inquiry<'a>) -> Vec<Death<'a>> {
+    let mut flows = HashMap::<Flow, (Vec<&Packet>, Vec<&Packet>)>::default();
+    for it in &inquiry.lost {
+        flows.entry(it.flow).or_default().0.push(it);
+    }
+    for it in &inquiry.passed {
+        if let Some((_, passed)) = flows.get_mut(&it.flow) {
+            passed.push(it);
+        }
+    }
+    let is_whole = inquiry.case.passed.is_whole();
+    let mut deaths = Vec::new();
+    for (lost, passed) in flows.values() {
+        for (before, run) in runs(lost, passed) {
+            // A sparse sample hides the packets that passed, but their answers show them.
+            let run = match is_whole {
+                true => run,
+                false => {
+                    &run[run
+                        .iter()
+                        .rposition(|it| it.came_back)
+                        .map_or(0, |it| it + 1)..]
+                }
+            };
+            let (Some(first), Some(times)) = (run.first(), span(run)) else {
+                continue;
+            };
+            let had_passed = before > 0
+                || (!is_whole
+                    && first.flow_packets > lost.len() as u64
+                    && inquiry.case.lost.is_whole());
+            let was_reset = inquiry.rejections.of(first) == Some(Rejection::Reset);
+            if !had_passed || first.is_syn || (run.len() < 2 && !was_reset) {
+                continue;
+            }
+            let meanwhile = inquiry.counts_during(&times).without(Counts {
+                lost: run.len(),
+                passed: 0,
+            });
+            let survived = if is_whole {
+                longest_gap(&passed[..before])
+            } else {
+                0
+            };
+            let is_final = before == passed.len();
+            let is_alone = meanwhile.passed >= FEWEST && inquiry.share(meanwhile) < 0.5;
+            deaths.push(Death {
+                run: run.to_vec(),
+                is_idle: first.silence > survived + survived / 8 && (is_final || is_alone),
+                was_reset,
+                is_alone,
+            });
+        }
+    }
+    deaths.sort_by_key(|it| (it.run[0].time, it.run[0].flow));
+    deaths
+}
+
+fn longest_gap(packets: &[&Packet]) -> Nanos {
+    let times = packets.iter().map(|it| it.time);
+    let gaps = times.clone().zip(times.skip(1));
+    gaps.map(|(one, next): (Time, Time)| next - one)
+        .max()
+        .unwrap_or(0)
+}

@@ -1,0 +1,150 @@
+//! `outage`: everything is lost for a time.
+
+use super::Packet;
+use super::chance::{Chance, Counts, quantile};
+use super::inquiry::{Finding, Inquiry, Times, duration, runs, span};
+use crate::model::{Cause, Facts};
+use crate::time::{MILLISECOND, Nanos, Span, Time};
+use crate::units::{Count, counted};
+
+/// A shorter run is a burst that met a full buffer. The fastest failovers take longer.
+const SHORTEST: Nanos = 20 * MILLISECOND;
+const FEWEST: usize = 5;
+/// The passed packets on either side of a run that show what is usual there.
+const NEIGHBOURS: usize = 20;
+
+pub(super) fn outage(inquiry: &Inquiry<'_>) -> Option<Finding> {
+    if inquiry.case.passed.packets.is_empty() {
+        return nothing_passed(inquiry);
+    }
+    let least_delay = quantile(inquiry.passed.iter().filter_map(|it| it.delay), 0.02);
+    let long = runs(&inquiry.lost, &inquiry.passed).filter(|(_, run)| run.len() >= FEWEST);
+    let outages: Vec<_> = long
+        .filter_map(|(before, run)| outage_in(inquiry, before, run, least_delay))
+        .collect();
+    let longest = outages.iter().max_by_key(|run| duration(run))?;
+    let (start, lasted, count) = (longest[0].time, duration(longest), outages.len() as u64);
+    let never_ended = inquiry.passed.last().is_none_or(|it| it.time <= start);
+    let said = inquiry.rejections.about(&outages.concat());
+    let facts = said.with(Facts {
+        start: Some(start),
+        duration: Some(lasted),
+        outages: Some(count),
+        ..Facts::default()
+    });
+    let tell = move |packets| {
+        let (packets, lasted, start) = (Count(packets), Span(lasted), start.of_day());
+        let what = match (count, never_ended) {
+            (1, true) => format!(
+                "an outage: all {packets} packets were lost from {start} on, for at least {lasted}"
+            ),
+            (1, false) => {
+                format!("an outage: all {packets} packets were lost for {lasted} from {start}")
+            }
+            _ => format!(
+                "{count} outages: all {packets} packets were lost while they lasted, the longest for {lasted} from {start}"
+            ),
+        };
+        format!(
+            "Looks like {what}.{} Look for a link flap, a failover or a route change at that time.",
+            said.sentence()
+        )
+    };
+    let times: Times = outages.iter().filter_map(|run| span(run)).collect();
+    Some(Finding::new(
+        Cause::Outage,
+        facts,
+        move |it| times.contains(it.time),
+        tell,
+    ))
+}
+
+/// The part of a run that is an outage, if any. So many sampled packets passed `before` it.
+fn outage_in<'a, 'b>(
+    inquiry: &Inquiry<'_>,
+    before: usize,
+    run: &'a [&'b Packet],
+    least_delay: Option<Nanos>,
+) -> Option<&'a [&'b Packet]> {
+    let passed = &inquiry.passed;
+    let neighbours =
+        &passed[before.saturating_sub(NEIGHBOURS)..passed.len().min(before + NEIGHBOURS)];
+    let run = match inquiry.outweighs_the_unseen(run.len()) {
+        true => run,
+        false => as_dense_as(inquiry, run, neighbours)?,
+    };
+    let own = Counts {
+        lost: run.len(),
+        passed: 0,
+    };
+    // A slow policer loses long runs too, but one after the other.
+    let around = span(neighbours)
+        .map(|it| *it.start().min(&run[0].time)..=*it.end().max(&run[run.len() - 1].time))?;
+    let nearby = inquiry.counts_during(&around).without(own);
+    let chance = Chance::of_excess(own, inquiry.totals().without(own))
+        .max(Chance::of_run(nearby.next_lost(), run.len()));
+    // A full queue drops until its next packet has left, which takes less than its delay.
+    let queued = before
+        .checked_sub(1)
+        .and_then(|it| Some(passed[it].delay? - least_delay?));
+    // A straggler at either end does not make a burst long.
+    let lasts = duration(&run[1..run.len() - 1]) >= SHORTEST.max(queued.unwrap_or(0));
+    (lasts && (chance * (passed.len() + 1) as f64).is_rare()).then_some(run)
+}
+
+/// A sparse sample has no packet in a short outage anyway. But in one, packets are lost about as
+/// fast as they are sent around it.
+fn as_dense_as<'a, 'b>(
+    inquiry: &Inquiry<'_>,
+    run: &'a [&'b Packet],
+    neighbours: &[&Packet],
+) -> Option<&'a [&'b Packet]> {
+    let case = inquiry.case;
+    let spacing = duration(neighbours) as f64 / (neighbours.len() as f64 * case.passed.weight)
+        * case.lost.weight;
+    let clusters = run.chunk_by(|a, b| ((b.time - a.time) as f64) < 8.0 * spacing);
+    let densest = clusters
+        .max_by_key(|it| it.len())
+        .filter(|it| it.len() >= 4 * FEWEST)?;
+    let share = densest.len() as f64 * spacing / duration(densest).max(1) as f64;
+    (0.65..1.6).contains(&share).then_some(densest)
+}
+
+/// With nothing to compare, one service is taken for blocked, and several for an outage.
+fn nothing_passed(inquiry: &Inquiry<'_>) -> Option<Finding> {
+    let (lost, lasted) = (&inquiry.lost, duration(&inquiry.lost));
+    if lost.len() < FEWEST || lasted < SHORTEST || inquiry.case.passed.weight > 1.0 {
+        return None;
+    }
+    let said = inquiry.rejections.about(lost);
+    let only = inquiry
+        .scope_of(lost)
+        .filter(|_| inquiry.services_of(lost).len() == 1);
+    let start: Time = lost[0].time;
+    let (cause, facts) = match only {
+        Some(scope) => (Cause::Blocked, scope.facts()),
+        None => (
+            Cause::Outage,
+            Facts {
+                start: Some(start),
+                duration: Some(lasted),
+                outages: Some(1),
+                ..Facts::default()
+            },
+        ),
+    };
+    let tell = move |packets| {
+        let (packets, said) = (counted(packets, "packet"), said.sentence());
+        match only {
+            Some(scope) => format!(
+                "Looks like a filter or a missing route: all {packets} {scope} were lost.{said} Nothing else was sent this way, so the path itself may be down."
+            ),
+            None => format!(
+                "Looks like the path is down: all {packets} were lost, for at least {} from {}.{said}",
+                Span(lasted),
+                start.of_day()
+            ),
+        }
+    };
+    Some(Finding::new(cause, said.with(facts), |_| true, tell))
+}

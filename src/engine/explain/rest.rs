@@ -1,0 +1,217 @@
+//! What no mechanism explains: `random` if it is even in every way that was tried, or `unexplained`.
+
+use foldhash::HashMap;
+
+use super::chance::{Chance, Counts, quantile};
+use super::classes::class_name;
+use super::inquiry::{Contrast, Finding, Inquiry, runs};
+use super::{Packet, flows};
+use crate::model::{Cause, Facts};
+use crate::time::{Span, Time};
+use crate::units::{Count, counted};
+
+/// Fewer losses look even whatever dropped them.
+const FEWEST_EVEN: usize = 15;
+/// A smaller excess than this is too slight to call uneven, however sure.
+const UNEVEN: f64 = 1.5;
+/// It takes less to doubt that loss is random than to name a mechanism.
+const LENIENCE: f64 = 0.1;
+
+pub(super) fn rest(inquiry: &Inquiry<'_>) -> Finding {
+    let totals = inquiry.totals();
+    let said = inquiry.rejections.about(&inquiry.lost);
+    let is_few = totals.lost < FEWEST_EVEN || totals.passed < FEWEST_EVEN;
+    let pattern = (totals.lost > 1).then(|| pattern(inquiry)).flatten();
+    if is_few || pattern.is_some() {
+        let tell = move |packets| {
+            let packets = counted(packets, "packet");
+            let said = said.sentence();
+            match &pattern {
+                Some(pattern) => format!(
+                    "No known cause fits {packets}, but the loss is not random: {pattern}.{said}"
+                ),
+                None => format!(
+                    "No cause can be told for {packets}: there are too few to show a pattern.{said}"
+                ),
+            }
+        };
+        return Finding::new(
+            Cause::Unexplained,
+            said.with(Facts::default()),
+            |_| true,
+            tell,
+        );
+    }
+    let share = inquiry.percent(totals);
+    let tell = move |packets| {
+        format!(
+            "Looks like random loss: {} ({share}) were lost evenly over time, flows and sizes. Check for a bad cable, optic or radio link in the interfaces' error counters.",
+            counted(packets, "packet"),
+        )
+    };
+    Finding::new(Cause::Random, Facts::default(), |_| true, tell)
+}
+
+/// The clearest way in which the loss is uneven, in words.
+fn pattern(inquiry: &Inquiry<'_>) -> Option<String> {
+    let mut kinds = Kinds {
+        inquiry,
+        clearest: None,
+    };
+    kinds.try_each(
+        |it| inquiry.services.of(&it.flow),
+        |service| format!("the packets of {service}"),
+    );
+    kinds.try_each(
+        |it| it.flow.dst,
+        |address| format!("the packets to {address}"),
+    );
+    kinds.try_each(
+        |it| it.flow.src,
+        |address| format!("the packets from {address}"),
+    );
+    kinds.try_each(
+        |it| it.dscp,
+        |dscp| format!("the packets with {}", class_name(dscp)),
+    );
+    kinds.try_each(
+        |it| it.is_syn,
+        |is_syn| {
+            if is_syn {
+                "the SYNs"
+            } else {
+                "the packets other than SYNs"
+            }
+            .to_owned()
+        },
+    );
+    for size in [0.25, 0.5, 0.75]
+        .into_iter()
+        .filter_map(|it| quantile(inquiry.lost.iter().map(|it| it.size), it))
+    {
+        let name = |is_large| {
+            format!(
+                "the packets of {} {} bytes",
+                if is_large { "at least" } else { "less than" },
+                Count(size.into())
+            )
+        };
+        kinds.try_each(|it| it.size >= size, name);
+    }
+    kinds.try_times();
+    let by_kind = kinds.clearest.map(|(_, words)| words);
+    by_kind
+        .or_else(|| spacing(inquiry).map(str::to_owned))
+        .or_else(|| {
+            flows::are_unequal(inquiry, |_| true)
+                .then(|| "some flows lost far more than others".to_owned())
+        })
+}
+
+/// Looks for a kind of packet that lost clearly more than the others.
+struct Kinds<'a, 'b> {
+    inquiry: &'a Inquiry<'b>,
+    clearest: Option<(Chance, String)>,
+}
+
+impl Kinds<'_, '_> {
+    fn try_each<K: Copy + Ord + std::hash::Hash>(
+        &mut self,
+        kind_of: impl Fn(&Packet) -> K,
+        name: impl Fn(K) -> String,
+    ) {
+        let mut kinds = HashMap::<K, Counts>::default();
+        for it in &self.inquiry.lost {
+            kinds.entry(kind_of(it)).or_default().lost += 1;
+        }
+        for it in &self.inquiry.passed {
+            kinds.entry(kind_of(it)).or_default().passed += 1;
+        }
+        let places = kinds.len();
+        let mut kinds: Vec<_> = kinds.into_iter().filter(|(_, it)| it.lost > 1).collect();
+        kinds.sort_unstable();
+        for (kind, counts) in kinds {
+            self.try_one(counts, places, || name(kind));
+        }
+    }
+
+    /// Stretches from one lost packet to another, with all of them, half, a quarter and so on.
+    fn try_times(&mut self) {
+        let lost = &self.inquiry.lost;
+        for parts in [1, 2, 4, 8, 16]
+            .into_iter()
+            .filter(|it| lost.len() >= 4 * it)
+        {
+            let length = lost.len() / parts;
+            for stretch in lost.windows(length).step_by(length / 2) {
+                let (start, end): (Time, Time) = (stretch[0].time, stretch[length - 1].time);
+                let mut counts = self.inquiry.counts_during(&(start..=end));
+                // The two at its ends are there by choice.
+                counts.lost -= 2;
+                let name = || {
+                    format!(
+                        "the packets in {} from {}",
+                        Span(end - start),
+                        start.of_day()
+                    )
+                };
+                self.try_one(counts, 8 * parts, name);
+            }
+        }
+    }
+
+    fn try_one(&mut self, kind: Counts, places: usize, name: impl FnOnce() -> String) {
+        let inquiry = self.inquiry;
+        let others = inquiry.totals().without(kind);
+        let chance = Contrast { kind, others }.chance() * places as f64;
+        // One small kind with a little more does not make a million losses uneven.
+        let matters = 20 * kind.lost >= inquiry.lost.len()
+            && inquiry.share(kind) >= UNEVEN * inquiry.share(others);
+        let is_clearest = self
+            .clearest
+            .as_ref()
+            .is_none_or(|(best, _)| chance < *best);
+        if matters && is_clearest && (chance * LENIENCE).is_rare() {
+            let [kind, others] = [kind, others].map(|it| inquiry.percent(it));
+            self.clearest = Some((
+                chance,
+                format!(
+                    "{kind} of {} were lost, against {others} of the others",
+                    name()
+                ),
+            ));
+        }
+    }
+}
+
+/// Whether the losses bunch together, or keep a distance, as independent ones do not.
+fn spacing(inquiry: &Inquiry<'_>) -> Option<&'static str> {
+    let totals = inquiry.totals();
+    let runs: Vec<_> = runs(&inquiry.lost, &inquiry.passed)
+        .map(|(before, run)| (before, run.len()))
+        .collect();
+    let (followers, expected) = (totals.lost - runs.len(), totals.next_lost());
+    let is_bunched = followers as f64 >= UNEVEN * expected * totals.lost as f64
+        && 10 * followers >= totals.lost
+        && (Chance::of_hits(followers, totals.lost, expected) * LENIENCE).is_rare();
+
+    // The passed packets between independent losses vary by their mean times one more.
+    let gaps = totals
+        .lost
+        .checked_sub(1)
+        .filter(|it| *it >= FEWEST_EVEN - 1)? as f64;
+    let mean = (runs.last()?.0 - runs[0].0) as f64 / gaps;
+    let squares: f64 = runs
+        .windows(2)
+        .map(|it| ((it[1].0 - it[0].0) as f64).powi(2))
+        .sum();
+    let spread = (squares / gaps - mean * mean) / (mean * (1.0 + mean));
+    let noise = (8.0 / gaps.min(totals.passed as f64)).sqrt();
+    if is_bunched || spread > 1.0 + (4.0 * noise).max(0.7) {
+        Some("it comes in bursts")
+    } else if spread < (1.0 - 3.0 * noise).clamp(0.2, 0.6) {
+        Some("it comes at regular intervals")
+    } else {
+        None
+    }
+}

@@ -1,0 +1,239 @@
+//! Finds a rate that passes too steadily for chance while packets are lost.
+//!
+//! When a policer drops a packet its bucket is empty, and when a queue does it is full. So from one
+//! such drop to a later one exactly the rate's worth of bytes passes, give or take a packet. Under
+//! any other loss, what passes wavers with what is sent, and with the luck of the drops besides.
+
+use super::chance::{Chance, quantile};
+use super::inquiry::{Inquiry, Times};
+use super::{Case, Packet};
+use crate::time::{Nanos, Time, seconds};
+
+const FEWEST_LOST: usize = 10;
+const FEWEST_STRETCHES: usize = 4;
+/// The packets that pass in a stretch, at least. The last scale is an eighth of all.
+const SCALES: [f64; 3] = [4.0, 16.0, 64.0];
+/// How near the rate a stretch must be, in the deviations that chance would give it.
+const TOLERANCES: [f64; 3] = [0.05, 0.15, 0.4];
+
+/// A rate limit that was reached.
+pub(super) struct Steady {
+    pub bytes_per_second: f64,
+    /// When it was.
+    pub times: Times,
+    /// The size of the larger packets.
+    pub packet_size: f64,
+    /// Whether what was sent meanwhile varied.
+    pub resists_change: bool,
+}
+
+/// The bytes that had passed and been lost by each of some times.
+struct Curve(Vec<(Time, f64, f64)>);
+
+impl Curve {
+    fn of_packets(case: &Case) -> Curve {
+        let passed = case
+            .passed
+            .packets
+            .iter()
+            .map(|it| (it.time, f64::from(it.size) * case.passed.weight, 0.0));
+        let lost = case
+            .lost
+            .packets
+            .iter()
+            .map(|it| (it.time, 0.0, f64::from(it.size) * case.lost.weight));
+        let mut steps: Vec<_> = passed.chain(lost).collect();
+        steps.sort_by_key(|it| it.0);
+        Curve::summing(steps)
+    }
+
+    fn of_load(case: &Case) -> Curve {
+        let steps = case.load.iter().flat_map(|it| {
+            [
+                (it.start, 0.0, 0.0),
+                (it.end, it.passed_bytes as f64, it.lost_bytes as f64),
+            ]
+        });
+        Curve::summing(steps.collect())
+    }
+
+    fn summing(mut steps: Vec<(Time, f64, f64)>) -> Curve {
+        let mut sums = (0.0, 0.0);
+        for step in &mut steps {
+            sums = (sums.0 + step.1, sums.1 + step.2);
+            (step.1, step.2) = sums;
+        }
+        Curve(steps)
+    }
+
+    /// The last point at or before `time`.
+    fn at(&self, time: Time) -> (Time, f64, f64) {
+        let place = self.0.partition_point(|it| it.0 <= time);
+        place
+            .checked_sub(1)
+            .map_or((time, 0.0, 0.0), |it| self.0[it])
+    }
+}
+
+/// From one time when the limit seemed reached to a later one.
+struct Stretch {
+    start: Time,
+    end: Time,
+    passed: f64,
+    lost: f64,
+}
+
+impl Stretch {
+    fn length(&self) -> Nanos {
+        self.end - self.start
+    }
+
+    fn seconds(&self) -> f64 {
+        seconds(self.length())
+    }
+}
+
+pub(super) fn steady(inquiry: &Inquiry<'_>) -> Option<Steady> {
+    let case = inquiry.case;
+    if inquiry.lost.len() < FEWEST_LOST {
+        return None;
+    }
+    let is_exact = case.passed.is_whole();
+    let (curve, marks): (_, Vec<Time>) = match is_exact {
+        true => (
+            Curve::of_packets(case),
+            inquiry.lost.iter().map(|it| it.time).collect(),
+        ),
+        false => {
+            let is_lossy = |it: &super::Load| inquiry.counts_during(&(it.start..=it.end)).lost > 0;
+            let between = case
+                .load
+                .windows(2)
+                .filter(|it| is_lossy(&it[0]) && is_lossy(&it[1]));
+            (Curve::of_load(case), between.map(|it| it[0].end).collect())
+        }
+    };
+    let sizes = |packets: &[&Packet]| {
+        packets
+            .iter()
+            .map(|it| f64::from(it.size))
+            .collect::<Vec<_>>()
+    };
+    let packet_size = quantile(sizes(&inquiry.lost), 0.75)?;
+    let all = curve.at(*marks.last()?).1 - curve.at(marks[0]).1;
+    let scales = SCALES
+        .map(|it| it * packet_size)
+        .into_iter()
+        .filter(|it| *it < all / 8.0);
+    let tries = scales
+        .chain([all / 8.0].map(|it| it.max(2.0 * packet_size)))
+        .filter_map(|least| {
+            test(
+                &stretches(&curve, &marks, least),
+                &curve,
+                packet_size,
+                is_exact,
+            )
+        });
+    let (chance, steady) = tries.min_by(|a, b| a.0.order(&b.0))?;
+    (chance * 4.0).is_rare().then_some(steady)
+}
+
+/// Stretches end to end between marks, in each of which at least `least` bytes passed.
+fn stretches(curve: &Curve, marks: &[Time], least: f64) -> Vec<Stretch> {
+    let mut stretches = Vec::new();
+    let mut points = marks.iter().map(|&mark| (mark, curve.at(mark)));
+    let Some((mut start, mut from)) = points.next() else {
+        return stretches;
+    };
+    for (end, until) in points {
+        if until.1 - from.1 >= least && end > start {
+            stretches.push(Stretch {
+                start,
+                end,
+                passed: until.1 - from.1,
+                lost: until.2 - from.2,
+            });
+            (start, from) = (end, until);
+        }
+    }
+    stretches
+}
+
+fn test(
+    stretches: &[Stretch],
+    curve: &Curve,
+    packet_size: f64,
+    is_exact: bool,
+) -> Option<(Chance, Steady)> {
+    if stretches.len() < FEWEST_STRETCHES {
+        return None;
+    }
+    let rate = quantile(stretches.iter().map(|it| it.passed / it.seconds()), 0.5)?;
+    let lost_share = quantile(
+        stretches.iter().map(|it| it.lost / (it.lost + it.passed)),
+        0.5,
+    )?;
+    // How much what is sent wavers, from each stretch against a like one that no drop marks out.
+    let wavering = stretches.iter().filter_map(|it| {
+        let shift = if is_exact {
+            it.length() / 2
+        } else {
+            it.length()
+        };
+        let [from, until] = [it.start, it.end].map(|time| curve.at(time + shift));
+        let length = if is_exact {
+            it.length()
+        } else {
+            until.0 - from.0
+        };
+        let sent =
+            (until.1 + until.2 - from.1 - from.2) * it.length() as f64 / length.max(1) as f64;
+        let sides = if is_exact { 1.0 } else { 2.0 };
+        (length > 0).then(|| (sent - it.passed - it.lost).powi(2) / it.seconds() / sides)
+    });
+    // The median of a squared normal deviate is 0.45. A little more leaves room for error.
+    let wavering = quantile(wavering, 0.5)? / 0.6 * (1.0 - lost_share).powi(2);
+    let luck = |it: &Stretch| it.passed * lost_share * packet_size;
+    let deviation = |it: &Stretch| (luck(it) + wavering * it.seconds()).sqrt();
+
+    let judge = |tolerance: f64| {
+        let slack = |it: &Stretch| {
+            let most = 1.2 * packet_size + it.passed * if is_exact { 0.02 } else { 0.05 };
+            (tolerance * deviation(it)).clamp(packet_size / 2.0, most)
+        };
+        let is_tight = |it: &&Stretch| (it.passed - rate * it.seconds()).abs() <= slack(it);
+        let by_chance = |it: &Stretch| (0.8 * slack(it) / deviation(it)).min(1.0);
+        let by_chance = stretches.iter().map(by_chance).sum::<f64>() / stretches.len() as f64;
+        let tight: Vec<_> = stretches.iter().filter(is_tight).collect();
+        // The rate is that of one of them, which is tight for nothing.
+        let (hits, tries) = (tight.len().saturating_sub(1), stretches.len() - 1);
+        let is_most = hits as f64 >= tries as f64 * (0.5 + by_chance / 2.0).max(1.5 * by_chance);
+        is_most.then(|| (Chance::of_hits(hits, tries, by_chance), tight))
+    };
+    let (chance, tight) = TOLERANCES
+        .into_iter()
+        .filter_map(judge)
+        .min_by(|a, b| a.0.order(&b.0))?;
+    let sum = |value: fn(&Stretch) -> f64| tight.iter().map(|it| value(it)).sum::<f64>();
+    let bytes_per_second = sum(|it| it.passed) / sum(Stretch::seconds);
+    // The drops just outside a stretch belong to it: its ends are only the marks that were chosen.
+    let reach = quantile(tight.iter().map(|it| it.length()), 0.5)?.saturating_mul(if is_exact {
+        1
+    } else {
+        2
+    });
+    let is_full = |it: &&Stretch| it.passed >= 0.9 * bytes_per_second * it.seconds();
+    let steady = Steady {
+        bytes_per_second,
+        times: stretches
+            .iter()
+            .filter(is_full)
+            .map(|it| it.start - reach..=it.end + reach)
+            .collect(),
+        packet_size,
+        resists_change: wavering * sum(Stretch::seconds)
+            > 4.0 * tight.len() as f64 * packet_size.powi(2),
+    };
+    Some((chance, steady))
+}
