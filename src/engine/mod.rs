@@ -10,7 +10,7 @@ mod history;
 mod journal;
 pub mod judge;
 pub mod learn;
-mod matching;
+pub mod matching;
 mod meter;
 mod nets;
 mod query;

@@ -19,13 +19,7 @@ impl RecentDelays {
         if self.0.len() == MAX_KEPT {
             self.0.pop_front();
         }
-        self.0.push_back((
-            now,
-            Delay {
-                median: delay,
-                p99: delay,
-            },
-        ));
+        self.0.push_back((now, Delay::of_one(delay)));
     }
 
     /// Replaces the measurements by quantiles that were worked out elsewhere.
@@ -37,22 +31,8 @@ impl RecentDelays {
     /// `None` if no packet was timed lately.
     pub fn quantiles(&self, now: Time) -> Option<Delay> {
         let recent = self.0.iter().filter(|&&(time, _)| now - time <= KEPT_FOR);
-        combine(recent.map(|&(_, delay)| delay))
+        Delay::combine(recent.map(|&(_, delay)| delay))
     }
-}
-
-/// The median of the medians and the 99th percentile of the 99th percentiles.
-pub(super) fn combine(delays: impl Iterator<Item = Delay>) -> Option<Delay> {
-    let (medians, tails) = delays.map(|delay| (delay.median, delay.p99)).unzip();
-    Some(Delay {
-        median: percentile(medians, 50)?,
-        p99: percentile(tails, 99)?,
-    })
-}
-
-fn percentile(mut values: Vec<Nanos>, percent: usize) -> Option<Nanos> {
-    let rank = (values.len() * percent).div_ceil(100).checked_sub(1)?;
-    Some(*values.select_nth_unstable(rank).1)
 }
 
 #[cfg(test)]

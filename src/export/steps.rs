@@ -7,10 +7,9 @@ use std::iter::Peekable;
 
 use foldhash::HashMap;
 
-use super::delays::combine;
 use super::flows::FlowKey;
 use super::segment::Segment;
-use crate::model::{Bucket, Direction, Findings, FlowLoss, LostPacket, Outcome, Tally};
+use crate::model::{Bucket, Delay, Direction, Findings, FlowLoss, LostPacket, Outcome, Tally};
 use crate::time::{MILLISECOND, Nanos, Time};
 
 /// A replayed segment's clock stands still, so nothing in it expires.
@@ -120,8 +119,9 @@ impl Step<'_> {
                 .iter()
                 .for_each(|bucket| tally += bucket.directions[direction]);
             state.tally += tally;
-            state.windows[outcome(&tally) as usize] += 1;
-            if let Some(delay) = combine(self.buckets.iter().filter_map(|it| it.delays[direction]))
+            state.windows[Outcome::of(&tally) as usize] += 1;
+            if let Some(delay) =
+                Delay::combine(self.buckets.iter().filter_map(|it| it.delays[direction]))
             {
                 state.delays.set(delay, STILL);
             }
@@ -147,14 +147,4 @@ pub(super) fn begin(segment: &mut Segment) {
         .points
         .iter_mut()
         .for_each(|point| point.capture.up = true);
-}
-
-fn outcome(tally: &Tally) -> Outcome {
-    if tally.unconfirmed > 0 {
-        Outcome::Unconfirmed
-    } else if tally.lost + tally.unexpected > 0 {
-        Outcome::Listed
-    } else {
-        Outcome::Clean
-    }
 }

@@ -57,6 +57,29 @@ pub struct Delay {
     pub p99: Nanos,
 }
 
+impl Delay {
+    /// The median of the medians, and the 99th percentile of the 99th percentiles.
+    pub fn combine(delays: impl Iterator<Item = Delay>) -> Option<Delay> {
+        let percentile = |mut values: Vec<Nanos>, percent: usize| {
+            let rank = (values.len() * percent).div_ceil(100).checked_sub(1)?;
+            Some(*values.select_nth_unstable(rank).1)
+        };
+        let (medians, tails) = delays.map(|delay| (delay.median, delay.p99)).unzip();
+        Some(Delay {
+            median: percentile(medians, 50)?,
+            p99: percentile(tails, 99)?,
+        })
+    }
+
+    /// That of one packet.
+    pub fn of_one(delay: Nanos) -> Delay {
+        Delay {
+            median: delay,
+            p99: delay,
+        }
+    }
+}
+
 /// What the delays are measured against.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DelayBasis {

@@ -111,6 +111,17 @@ impl Outcome {
         Outcome::Unconfirmed,
     ];
 
+    /// That of a window whose every leftover was listed.
+    pub fn of(tally: &Tally) -> Outcome {
+        if tally.unconfirmed > 0 {
+            Outcome::Unconfirmed
+        } else if tally.lost + tally.unexpected > 0 {
+            Outcome::Listed
+        } else {
+            Outcome::Clean
+        }
+    }
+
     /// The name in the `outcome` label.
     pub fn name(self) -> &'static str {
         ["clean", "listed", "estimated", "unconfirmed"][self as usize]

@@ -194,17 +194,7 @@ impl Timing {
 }
 
 fn quantiles(samples: &[(Time, Nanos)]) -> Option<Delay> {
-    let mut delays: Vec<Nanos> = samples.iter().map(|sample| sample.1).collect();
-    delays.sort_unstable();
-    let at = |percent: usize| {
-        delays
-            .get((delays.len() * percent).div_ceil(100).checked_sub(1)?)
-            .copied()
-    };
-    Some(Delay {
-        median: at(50)?,
-        p99: at(99)?,
-    })
+    Delay::combine(samples.iter().map(|sample| Delay::of_one(sample.1)))
 }
 
 fn agree(one: f64, other: f64) -> bool {

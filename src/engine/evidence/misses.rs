@@ -5,6 +5,9 @@
 //! they speak for that moment only; where they are spread out, for all the time between them. And
 //! they speak only for as many packets as a like rate would take.
 
+use crate::engine::judge::Evidence;
+use crate::model::Side;
+use crate::packet::{Role, Sighting};
 use crate::time::{Nanos, Time};
 
 /// The times that are kept of each kind. Of more, every second one is.
@@ -23,6 +26,35 @@ const GENEROUS: f64 = 2.0;
 /// How many of the packets that are missing at some time the capture may have missed, from 0 to 1.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub struct Share(pub f64);
+
+/// Whether a leftover is sure to have passed the other point, unseen by that capture.
+pub fn passed_unseen(sighting: &Sighting, seen_at: Side, evidence: &Evidence) -> bool {
+    // A middlebox may have made it, or made it of another.
+    let may_be_made =
+        sighting.role() == Role::Rejection || sighting.is(Sighting::HAS_EQUAL | Sighting::ORPHAN);
+    let has_arrived = match seen_at {
+        Side::First => evidence.testimony.was_answered,
+        Side::Second => !may_be_made,
+    };
+    has_arrived && evidence.unmatchable.is_none() && !evidence.has_no_direction
+}
+
+/// Whether a packet asks for an answer.
+pub fn is_answerable(sighting: &Sighting) -> bool {
+    match sighting.role() {
+        Role::Segment => sighting.stream_len() > 0,
+        role => role == Role::Request,
+    }
+}
+
+/// Of the packets that a capture could miss, how many would look lost for each that would give it
+/// away. It is the second point of `arriving` packets, of which a share is `answerable`, and the
+/// first of `leaving` ones.
+pub fn silent_per_telling(arriving: u64, answerable: f64, leaving: u64) -> f64 {
+    let answerable = arriving as f64 * answerable;
+    // Answers may be few in a sample, or never come.
+    (arriving as f64 - answerable / 2.0) / (answerable + leaving as f64).max(1.0)
+}
 
 /// A bounded, even sample of times.
 #[derive(Default)]

@@ -13,5 +13,5 @@ mod transcript;
 
 pub use account::{Account, Conversation, Remark, Way};
 pub use conversations::{Archive, Conversations};
-pub use misses::{Misses, Share};
+pub use misses::{Misses, Share, is_answerable, passed_unseen, silent_per_telling};
 pub use transcript::{Hearing, Transcript};

@@ -105,6 +105,22 @@ impl Range {
     }
 }
 
+/// Gives `left` the parts of `ranges`, which come in [`Range::order`], that only one point saw.
+/// `is_timely` is as for [`RangeNetter::push`].
+pub fn net_ranges<E>(
+    ranges: impl Iterator<Item = Result<Range, E>>,
+    mut is_timely: impl FnMut(&Sighting, &Sighting) -> bool,
+    mut left: impl FnMut(Range) -> Result<(), E>,
+) -> Result<(), E> {
+    let (mut netter, mut parts) = (RangeNetter::default(), Vec::new());
+    for range in ranges {
+        netter.push(range?, &mut is_timely, &mut |part| parts.push(part));
+        parts.drain(..).try_for_each(&mut left)?;
+    }
+    netter.finish(&mut |part| parts.push(part));
+    parts.into_iter().try_for_each(left)
+}
+
 /// Takes ranges in [`Range::order`], and gives back the parts that only one point saw.
 #[derive(Default)]
 pub struct RangeNetter {

@@ -7,9 +7,10 @@ use foldhash::{HashMap, HashSet};
 use super::hearings::{Hearings, Standing};
 use super::running::{Edge, Running};
 use crate::engine::Incomparable;
-use crate::engine::evidence::{Conversation, Hearing};
+use crate::engine::evidence::{Conversation, Hearing, passed_unseen};
 use crate::engine::judge::{Crossing, Evidence, judge};
 use crate::engine::learn::{Basis, Passage, SEVERAL};
+use crate::engine::matching::is_debris;
 use crate::model::{ByDirection, ByPoint, Direction, Doubt, Fate, Point, Side};
 use crate::packet::{Address, Role, Sighting};
 use crate::replay::plan::Plan;
@@ -46,14 +47,7 @@ impl Case<'_> {
 
     /// Whether it is sure to have passed the other point, unseen by that capture.
     pub fn passed_unseen(&self) -> bool {
-        // A middlebox may have made it, or made it of another.
-        let may_be_made = self.sighting.role() == Role::Rejection
-            || self.sighting.is(Sighting::HAS_EQUAL | Sighting::ORPHAN);
-        let has_arrived = match self.seen_at {
-            Side::First => self.evidence.testimony.was_answered,
-            Side::Second => !may_be_made,
-        };
-        has_arrived && self.evidence.unmatchable.is_none() && !self.evidence.has_no_direction
+        passed_unseen(self.sighting, self.seen_at, &self.evidence)
     }
 }
 
@@ -170,12 +164,8 @@ impl Cases<'_> {
     /// Whether the other point cuts this traffic into packets in a way that cannot be compared.
     fn has_no_counterpart(&self, sighting: &Sighting, seen_at: Side) -> bool {
         let rules = &self.plan.rules[sighting.point()];
-        // A piece of a packet that is itself counted as lost is no packet of its own.
-        let has_no_whole = (rules.identity.by_range && sighting.is_tcp())
-            || rules.identity.ignore_ip_id
-            || rules.decoder.decap;
-        let is_debris = seen_at == Side::Second && sighting.is(Sighting::ORPHAN) && has_no_whole;
-        is_debris || self.incomparable.covers(self.plan.identity(), sighting)
+        is_debris(&rules.identity, rules.decoder.decap, sighting, seen_at)
+            || self.incomparable.covers(self.plan.identity(), sighting)
     }
 
     /// A lane is a guess for a source that never crossed; hosts that did cross know better.

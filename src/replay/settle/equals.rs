@@ -5,11 +5,11 @@ use std::io;
 use foldhash::{HashMap, HashSet};
 
 use crate::engine::learn::Alignment;
+use crate::engine::matching::pair_equals;
 use crate::model::{Direction, Point};
 use crate::packet::Sighting;
 use crate::replay::pass::Leftover;
 use crate::replay::sorter::Sorted;
-use crate::time::Time;
 
 /// Identical packets that are matched at once. Of more, the newest wait for the next round.
 const MAX_GROUP: usize = 1 << 15;
@@ -81,65 +81,12 @@ fn net_group(group: &mut Vec<Sighting>, alignment: &Alignment, goes_on: bool) {
             timed
         });
         let is_timely = |up: usize, down: usize| alignment.is_timely(&group[up], &group[down]);
-        let mut pairs = first_come(&sides, is_timely);
-        if !pairs.is_empty() && sides[0].len() != sides[1].len() {
-            let likelier = nearest(&sides, is_timely);
-            if likelier.len() >= pairs.len() || (goes_on && likelier.len() + 64 >= pairs.len()) {
-                pairs = likelier;
-            }
-        }
-        pairs
+        pair_equals(&sides, is_timely, goes_on)
             .into_iter()
             .flatten()
             .for_each(|index| is_matched[index] = true);
     }
     remove(group, &is_matched);
-}
-
-type Timed = Vec<(Time, usize)>;
-
-/// As many pairs as there can be.
-fn first_come(
-    [up, down]: &[Timed; 2],
-    is_timely: impl Fn(usize, usize) -> bool,
-) -> Vec<[usize; 2]> {
-    let (mut up, mut down) = (up.iter().peekable(), down.iter().peekable());
-    let mut pairs = Vec::new();
-    while let (Some(&&one), Some(&&other)) = (up.peek(), down.peek()) {
-        if is_timely(one.1, other.1) {
-            pairs.push([one.1, other.1]);
-            up.next();
-            down.next();
-        } else if one.0 <= other.0 {
-            up.next();
-        } else {
-            down.next();
-        }
-    }
-    pairs
-}
-
-/// Pairs each of the fewer with the nearest of the more, which tells which copies went missing.
-fn nearest(sides: &[Timed; 2], is_timely: impl Fn(usize, usize) -> bool) -> Vec<[usize; 2]> {
-    let fewer_at = usize::from(sides[1].len() < sides[0].len());
-    let (fewer, more) = (&sides[fewer_at], &sides[1 - fewer_at]);
-    let mut spare = more.len() - fewer.len();
-    let mut next = 0;
-    let mut pairs = Vec::new();
-    for &(time, index) in fewer {
-        let distance = |at: usize| (more[at].0 - time).abs();
-        while spare > 0 && (distance(next + 1) < distance(next) || more[next + 1].0 < time) {
-            (next, spare) = (next + 1, spare - 1);
-        }
-        let pair = if fewer_at == 0 {
-            [index, more[next].1]
-        } else {
-            [more[next].1, index]
-        };
-        pairs.extend(is_timely(pair[0], pair[1]).then_some(pair));
-        next += 1;
-    }
-    pairs
 }
 
 /// A datagram's later fragments go with its first, whose time they have.

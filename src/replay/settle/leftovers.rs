@@ -3,7 +3,7 @@
 use std::io;
 
 use super::equals;
-use crate::engine::{Range, RangeNetter, SegmentCounter};
+use crate::engine::matching::{Range, SegmentCounter, net_ranges};
 use crate::packet::Sighting;
 use crate::replay::pass::Leftover;
 use crate::replay::plan::Plan;
@@ -34,23 +34,19 @@ pub(super) fn find(
     })?;
     drop(leftovers);
 
-    let (mut netter, mut counter) = (RangeNetter::default(), SegmentCounter::default());
-    let mut packets = Vec::new();
-    let mut is_timely = |up: &Sighting, down: &Sighting| plan.alignment.is_timely(up, down);
-    for range in ranges.finish()?.iter().map(Some).chain([None]) {
-        let mut count = |range: Range| {
+    let (mut counter, mut packets) = (SegmentCounter::default(), Vec::new());
+    net_ranges(
+        ranges.finish()?.iter(),
+        |up, down| plan.alignment.is_timely(up, down),
+        |range| {
             counter.count(&range, |ip_len| {
                 packets.push(Sighting {
                     ip_len,
                     ..range.sighting
                 })
-            })
-        };
-        match range.transpose()? {
-            Some(range) => netter.push(range, &mut is_timely, &mut count),
-            None => netter.finish(&mut count),
-        }
-        packets.drain(..).try_for_each(&mut *left)?;
-    }
+            });
+            packets.drain(..).try_for_each(&mut *left)
+        },
+    )?;
     Ok(suspects)
 }

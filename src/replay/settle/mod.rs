@@ -29,15 +29,14 @@ use super::plan::Plan;
 use super::reading::Account;
 use super::sorter::Sorted;
 use crate::engine::Incomparable;
+use crate::engine::evidence::{is_answerable, silent_per_telling};
 use crate::engine::judge::Crossing;
 use crate::engine::learn::Twin;
+use crate::engine::matching::{LEAST_REWRITTEN, is_rewritten};
 use crate::model::{
     ByDirection, ByPoint, BySide, Direction, Point, Side, Tally, Timeline, Unconfirmed,
 };
-use crate::packet::{Address, Role, Sighting};
-
-/// So many packets that are both lost and unexpected may have been rewritten.
-const LEAST_REWRITTEN: u64 = 8;
+use crate::packet::{Address, Sighting};
 
 pub(super) struct Settled {
     pub directions: ByDirection<Tally>,
@@ -73,10 +72,6 @@ impl Mix {
                 .filter(|it| lane.is_none_or(|lane| it.lane() == lane));
             all.clone().filter(|it| is(it)).count() as f64 / all.count().max(1) as f64
         };
-        let is_answerable = |it: &Sighting| match it.role() {
-            Role::Segment => it.stream_len() > 0,
-            role => role == Role::Request,
-        };
         Mix {
             tcp: share(None, Sighting::is_tcp),
             answerable: ByDirection::from_fn(|lane| share(Some(lane), is_answerable)),
@@ -91,10 +86,11 @@ impl Mix {
             .into_iter()
             .find(|it| it.point_at(Side::Second) == point);
         arriving.map_or(1.0, |arriving| {
-            let answerable = received[arriving] as f64 * self.answerable[arriving];
-            let telling = answerable + received[arriving.opposite()] as f64;
-            // Answers may be few in a sample, or never come.
-            (received[arriving] as f64 - answerable / 2.0) / telling.max(1.0)
+            silent_per_telling(
+                received[arriving],
+                self.answerable[arriving],
+                received[arriving.opposite()],
+            )
         })
     }
 }
@@ -239,7 +235,6 @@ fn find_rewriting(cases: &Cases<'_>, tcp_share: f64) -> io::Result<[bool; 2]> {
             .values()
             .map(|it| it[Side::First].min(it[Side::Second]))
             .sum();
-        both >= LEAST_REWRITTEN
-            && both as f64 >= 9.0 * received * [1.0 - tcp_share, tcp_share][is_tcp]
+        is_rewritten(both, received * [1.0 - tcp_share, tcp_share][is_tcp])
     }))
 }
