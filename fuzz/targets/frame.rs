@@ -51,7 +51,9 @@ fn check(bytes: &[u8]) {
         decoder: Decoder {
             decap: is_on(0),
             multicast: is_on(3),
+            ..Decoder::default()
         },
+        filter: None,
         identity,
         depth: if is_on(4) { 44 } else { u32::MAX },
         mtu: 576,
@@ -72,6 +74,7 @@ fn check(bytes: &[u8]) {
                 time: Time(number as i64),
                 link,
                 interface: 0,
+                origin: Default::default(),
                 wire_len,
                 data,
             },

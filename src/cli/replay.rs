@@ -10,6 +10,7 @@ use super::groups::{ConfigFile, Measure, Output};
 use super::output_file::OutputFile;
 use super::{Ending, print, values};
 use crate::export::{Server, play, write_openmetrics};
+use crate::packet::Filter;
 use crate::replay::{Comparison, Options, Source, compare};
 use crate::report::{printable, write_html, write_json, write_lost, write_text};
 
@@ -88,7 +89,7 @@ pub(super) fn run(args: Args) -> anyhow::Result<Ending> {
         strict: args.strict,
         same_time: args.same_time,
         dedup: measure.dedup,
-        filter: measure.filter,
+        filter: measure.filter.as_deref().map(Filter::new).transpose()?,
         mtu: measure.mtu.map(|it| it.0),
         keep_packets: args.packets || server.is_some() || files[0].is_some() || files[2].is_some(),
     };

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 
 use crate::model::Direction;
-use crate::packet::{Decoder, Identity, ProbeLinks};
+use crate::packet::{Decoder, Filter, Identity, ProbeLinks};
 use crate::time::{Nanos, SECOND};
 
 /// The default of `--capacity`.
@@ -48,6 +48,8 @@ impl Default for Settings {
 /// What may differ from one live point to the next.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PointSettings {
+    /// Which packets to monitor.
+    pub filter: Option<Filter>,
     /// Remove mirror copies.
     pub dedup: bool,
     /// The largest IP packet on the wire; longer TCP packets are offloaded and get split.

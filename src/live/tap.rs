@@ -10,7 +10,7 @@ use super::clock;
 use crate::capture::{CaptureOptions, DELIVERY, Interfaces};
 use crate::engine::{History, LiveMeter, PointSettings, Settings, Window};
 use crate::model::{CaptureStatus, Event, Notice};
-use crate::packet::{Frame, ProbeLinks};
+use crate::packet::{Filter, Frame, ProbeLinks};
 use crate::stop::Stop;
 use crate::time::{MILLISECOND, Nanos, Time};
 
@@ -54,6 +54,7 @@ impl Tap {
     ) -> anyhow::Result<Tap> {
         let interfaces = Interfaces::open(names, options, settings.decoder, clock::now())?;
         let point = PointSettings {
+            filter: options.filter.as_deref().map(Filter::new).transpose()?,
             dedup: options.dedup,
             mtu: interfaces.mtu(),
             links: ProbeLinks::default(),

@@ -28,6 +28,8 @@ pub enum Doubt {
     CaptureMissed,
     /// Nothing tells which way they travel, and so whether they are lost or unexpected.
     UnknownDirection,
+    /// The other capture holds frames of that time in which no packet can be found.
+    Unreadable,
 }
 
 impl Doubt {
@@ -45,6 +47,7 @@ impl Doubt {
             Doubt::Rewritten => "rewritten",
             Doubt::CaptureMissed => "capture_missed",
             Doubt::UnknownDirection => "unknown_direction",
+            Doubt::Unreadable => "unreadable",
         }
     }
 
@@ -62,6 +65,7 @@ impl Doubt {
             Doubt::Rewritten => "something between the points rewrites the packets",
             Doubt::CaptureMissed => "the other capture missed packets",
             Doubt::UnknownDirection => "nothing tells which way they travel",
+            Doubt::Unreadable => "the other capture holds frames that cannot be read",
         }
     }
 }

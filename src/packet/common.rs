@@ -3,7 +3,7 @@
 //!
 //! It gives what the decoder and [`super::identity::sight`] give, or declines.
 
-use super::decode::is_plain_unicast;
+use super::decode::{TZSP_PORT, is_plain_unicast};
 use super::identity::{PREFIX, dscp, hash_flags, hash_prefix};
 use super::role::tcp_flag::{RST, SYN};
 use super::{Address, Flow, Frame, LinkType, Sighting, protocol};
@@ -78,7 +78,7 @@ fn complete(
     let ports: &[u8; 8] = transport.first_chunk()?;
     sighting.flow = Flow::new(src, dst, protocol, Some((be16(ports, 0), be16(ports, 2))));
     let (payload_at, flags) = match protocol {
-        protocol::UDP => {
+        protocol::UDP if be16(ports, 2) != TZSP_PORT => {
             sighting.read_dns(transport);
             (8, 0)
         }
@@ -180,6 +180,7 @@ mod tests {
                 time: Time(2),
                 link: LinkType::ETHERNET,
                 interface: 0,
+                origin: Default::default(),
                 wire_len,
                 data: &bytes,
             };

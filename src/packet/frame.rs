@@ -22,18 +22,61 @@ impl LinkType {
     pub const RAW: LinkType = LinkType(101);
     /// Cisco's HDLC.
     pub const CISCO_HDLC: LinkType = LinkType(104);
+    /// 802.11 with no radio header.
+    pub const WIFI: LinkType = LinkType(105);
     /// OpenBSD loopback.
     pub const LOOP: LinkType = LinkType(108);
+    /// The inside of IPsec on a BSD.
+    pub const ENC: LinkType = LinkType(109);
     /// Linux cooked capture.
     pub const SLL: LinkType = LinkType(113);
+    /// The log of a BSD's packet filter.
+    pub const PFLOG: LinkType = LinkType(117);
+    /// 802.11 behind a Prism header.
+    pub const PRISM: LinkType = LinkType(119);
+    /// 802.11 behind a radiotap header.
+    pub const RADIOTAP: LinkType = LinkType(127);
+    /// [`LinkType::PKTAP`] as Apple's own tcpdump numbers it.
+    pub const APPLE_PKTAP: LinkType = LinkType(149);
+    /// 802.11 behind an AVS header.
+    pub const AVS: LinkType = LinkType(163);
+    /// Per-packet information before another link type, mostly 802.11.
+    pub const PPI: LinkType = LinkType(192);
     /// IPv4 with no link header.
     pub const IPV4: LinkType = LinkType(228);
     /// IPv6 with no link header.
     pub const IPV6: LinkType = LinkType(229);
     /// Netfilter's log.
     pub const NFLOG: LinkType = LinkType(239);
+    /// A capture on several interfaces of a Mac.
+    pub const PKTAP: LinkType = LinkType(258);
     /// Linux cooked capture, version 2.
     pub const SLL2: LinkType = LinkType(276);
+
+    /// Whether its frames may be 802.11.
+    #[inline]
+    pub fn may_be_wifi(self) -> bool {
+        matches!(
+            self,
+            Self::WIFI | Self::PRISM | Self::RADIOTAP | Self::AVS | Self::PPI
+        )
+    }
+}
+
+/// What the capturing host says of a frame.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Origin {
+    /// Whether the host sent it.
+    pub is_outgoing: Option<bool>,
+    /// The host's number for the interface.
+    pub ifindex: Option<u32>,
+}
+
+impl Origin {
+    /// Reads the direction from the two lowest bits, as pcapng, PKTAP and PFLOG all write it.
+    pub fn is_outgoing_by_bits(flags: u8) -> Option<bool> {
+        [None, Some(false), Some(true), None][usize::from(flags & 3)]
+    }
 }
 
 /// One record of a capture.
@@ -47,6 +90,8 @@ pub struct Frame<'a> {
     pub link: LinkType,
     /// The capture's own number for the interface; 0 where it has only one.
     pub interface: u32,
+    /// What is known of it besides what `data` says.
+    pub origin: Origin,
     /// The frame's length before the snapshot length cut it.
     pub wire_len: u32,
     /// The captured bytes.
@@ -79,6 +124,8 @@ pub struct Packet<'a> {
     pub fragment: Option<Fragment>,
     /// The link header and tags around it; in a tunnel, the innermost ones.
     pub link_header: &'a [u8],
+    /// Whether the link layer sent it to everyone.
+    pub is_broadcast: bool,
     /// What was captured of it, without padding or frame check sequence.
     pub bytes: &'a [u8],
     /// The part of `bytes` after `header_len`.
@@ -108,11 +155,17 @@ pub enum Skip {
     MirrorCopy,
     /// The traffic between a probe and its collectors.
     ProbeLink,
+    /// Encrypted by Wi-Fi or MACsec.
+    Encrypted,
+    /// Sent to one station with a tag or in a wrapping that tapdiff does not know.
+    UnknownEncapsulation,
+    /// A Wi-Fi frame that was sent again, and whose first try was captured.
+    WifiRetry,
 }
 
 impl Skip {
     /// Every reason, in the order of its discriminant.
-    pub const ALL: [Skip; 10] = [
+    pub const ALL: [Skip; 13] = [
         Skip::NonIp,
         Skip::Broadcast,
         Skip::Multicast,
@@ -123,7 +176,18 @@ impl Skip {
         Skip::Filtered,
         Skip::MirrorCopy,
         Skip::ProbeLink,
+        Skip::Encrypted,
+        Skip::UnknownEncapsulation,
+        Skip::WifiRetry,
     ];
+
+    /// Whether such a frame may hold a packet that the other point can read.
+    pub fn is_unreadable(self) -> bool {
+        matches!(
+            self,
+            Skip::Malformed | Skip::UnsupportedLink | Skip::Encrypted | Skip::UnknownEncapsulation
+        )
+    }
 
     /// The name in reports and in the `reason` label.
     pub fn name(self) -> &'static str {
@@ -138,6 +202,9 @@ impl Skip {
             Skip::Filtered => "filtered",
             Skip::MirrorCopy => "mirror_copy",
             Skip::ProbeLink => "probe_link",
+            Skip::Encrypted => "encrypted",
+            Skip::UnknownEncapsulation => "unknown_encapsulation",
+            Skip::WifiRetry => "wifi_retry",
         }
     }
 }

@@ -3,6 +3,7 @@
 mod batch;
 mod common;
 mod decode;
+mod filter;
 mod flow;
 mod fragments;
 mod frame;
@@ -13,11 +14,13 @@ mod probe_links;
 mod role;
 mod segments;
 mod sighting;
+mod wireless;
 
 pub use batch::{Batch, Sink};
-pub use decode::Decoder;
+pub use decode::{Decoder, TUNNEL_PORTS, Tunnel};
+pub use filter::Filter;
 pub use flow::{Address, Flow, protocol};
-pub use frame::{Fragment, Frame, LinkType, Packet, Skip, SkipCounts};
+pub use frame::{Fragment, Frame, LinkType, Origin, Packet, Skip, SkipCounts};
 pub use identity::{Identity, hash};
 pub use observer::{ETHERNET_MTU, Observations, Observer, Rules};
 pub use probe_links::{ProbeEnd, ProbeLinks};

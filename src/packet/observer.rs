@@ -1,11 +1,15 @@
 //! Takes one point's frames through decoding, de-duplication, gathering and splitting.
 
+use super::decode::DataFrame;
+use super::filter::Selection;
 use super::fragments::{Contents, Gatherer};
 use super::identity::{announced_mss, sight};
 use super::mirror::MirrorFilter;
 use super::segments::Splitter;
+use super::wireless::{Wireless, subframes};
 use super::{
-    Decoder, Flow, Frame, Identity, Packet, ProbeLinks, Sighting, Sink, Skip, SkipCounts, common,
+    Decoder, Filter, Flow, Frame, Identity, Packet, ProbeLinks, Sighting, Sink, Skip, SkipCounts,
+    common,
 };
 use crate::time::{MILLISECOND, Time};
 
@@ -16,11 +20,19 @@ const FRAGMENT_PATIENCE: i64 = 50 * MILLISECOND;
 /// Packets in one look for mirror copies.
 const MIRROR_LOOK: u32 = 2048;
 
+/// The times of this many unreadable frames are kept until they are taken.
+const MAX_UNREADABLE: usize = 1 << 14;
+/// Fewer frames than this, or shorter ones, that lack part of their packet were sent that way.
+const CUT_FRAMES: u64 = 3;
+const SHORTEST_FRAME: usize = 60;
+
 /// How frames become sightings.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rules {
     /// Tunnels and multicast.
     pub decoder: Decoder,
+    /// Which packets to monitor.
+    pub filter: Option<Filter>,
     /// What identifies a packet.
     pub identity: Identity,
     /// How many bytes of each IP packet both points are sure to have captured.
@@ -59,6 +71,11 @@ pub struct Observer {
     is_calm: bool,
     class: u16,
     observations: Observations,
+    selection: Option<Selection>,
+    wireless: Wireless,
+    unreadable: Vec<Time>,
+    /// Frames that were cut short before they reached the capture.
+    cut_frames: u64,
     splitter: Splitter,
     gatherer: Gatherer,
     mirror: MirrorFilter,
@@ -71,13 +88,20 @@ impl Observer {
     pub fn new(rules: Rules) -> Observer {
         Observer {
             observations: Observations::default(),
+            selection: rules.filter.clone().map(Selection::new),
+            wireless: Wireless::default(),
+            unreadable: Vec::new(),
+            cut_frames: 0,
             splitter: Splitter::new(rules.mtu),
             gatherer: Gatherer::new(FRAGMENT_PATIENCE),
             mirror: MirrorFilter::new(),
             look: (MIRROR_LOOK, 0),
             is_calm: false,
             class: 0,
-            is_plain: !rules.dedup && !rules.decoder.decap && rules.depth == u32::MAX,
+            is_plain: !rules.dedup
+                && !rules.decoder.decap
+                && rules.depth == u32::MAX
+                && rules.filter.is_none(),
             rules,
         }
     }
@@ -90,6 +114,16 @@ impl Observer {
             sees_mirror_copies: self.observations.sees_mirror_copies || in_this_look,
             ..self.observations
         }
+    }
+
+    /// The times of the frames since the last call that may hold a packet, but cannot be read.
+    pub fn take_unreadable(&mut self) -> impl Iterator<Item = Time> {
+        self.unreadable.drain(..)
+    }
+
+    /// Why the filter cannot be used on these frames, if it cannot.
+    pub fn filter_failure(&self) -> Option<&str> {
+        self.selection.as_ref()?.failure.as_deref()
     }
 
     /// Starts another look for mirror copies, which is too slow to run on every packet.
@@ -144,12 +178,36 @@ impl Observer {
 
     #[inline(never)]
     fn any_frame(&mut self, frame: Frame<'_>, sink: &mut impl FnMut(Sighting)) {
-        let frame = &frame;
+        if frame.link.may_be_wifi()
+            && let Ok(data) = DataFrame::read(frame.link, frame.data)
+        {
+            if self.wireless.is_repeat(&data) {
+                return self.skip(Skip::WifiRetry);
+            }
+            if data.is_aggregate {
+                return subframes(frame, data.body).for_each(|subframe| match subframe {
+                    Ok(subframe) => self.single_frame(&subframe, sink),
+                    Err(reason) => self.skip_frame(&frame, reason),
+                });
+            }
+        }
+        self.single_frame(&frame, sink);
+    }
+
+    /// A frame that holds one packet at most.
+    #[inline(never)]
+    fn single_frame(&mut self, frame: &Frame<'_>, sink: &mut impl FnMut(Sighting)) {
         let packet = match self.rules.decoder.decode(frame) {
             Ok(packet) if self.is_link_traffic(&packet.flow) => return self.skip(Skip::ProbeLink),
             Ok(packet) => packet,
-            Err(reason) => return self.skip(reason),
+            Err(reason) => return self.skip_frame(frame, reason),
         };
+        if let Some(selection) = &mut self.selection
+            && packet.fragment.is_none()
+            && !selection.accepts(frame, &packet)
+        {
+            return self.skip(Skip::Filtered);
+        }
         let identity = self.rules.identity;
         let mut sighting = self.sight(frame, &packet);
         if (self.rules.dedup || self.look.0 > 0) && self.is_removed_copy(frame, &packet, &sighting)
@@ -216,17 +274,38 @@ impl Observer {
     ) {
         self.observations.fragments += 1;
         let unwrapped = (part.offset == 0).then(|| self.rules.decoder.unwrap(packet));
-        let contents = match unwrapped.flatten() {
-            Some(Ok(inner)) if inner.fragment.is_none() => {
+        let in_scope = |inner| self.rules.decoder.scope(&inner).map(|()| inner);
+        let inner = unwrapped
+            .flatten()
+            .map(|it| it.and_then(in_scope))
+            .transpose();
+        let monitored = inner.ok().flatten().unwrap_or(*packet);
+        let is_selected = (self.selection.as_mut())
+            .is_none_or(|it| it.accepts_fragment(frame, packet, &monitored));
+        let contents = match inner.and_then(|it| {
+            if is_selected {
+                Ok(it)
+            } else {
+                Err(Skip::Filtered)
+            }
+        }) {
+            Ok(Some(inner)) if inner.fragment.is_none() => {
                 Contents::Tunnelled(self.sight(frame, &inner))
             }
-            Some(Err(reason)) => {
-                self.skip(reason);
+            Ok(_) => Contents::Itself,
+            Err(reason) => {
+                self.skip_frame(frame, reason);
                 Contents::Skipped
             }
-            _ => Contents::Itself,
         };
         self.gatherer.add(packet, part, contents, sink);
+    }
+
+    fn skip_frame(&mut self, frame: &Frame<'_>, reason: Skip) {
+        if reason.is_unreadable() && self.unreadable.len() < MAX_UNREADABLE {
+            self.unreadable.push(frame.time);
+        }
+        self.skip(reason);
     }
 
     fn skip(&mut self, reason: Skip) {
@@ -240,10 +319,16 @@ impl Observer {
 
     #[inline]
     fn note_cut(&mut self, frame: &Frame<'_>, packet: &Packet<'_>) {
-        let captured = packet.bytes.len() as u32;
-        // A packet that overstates its length is short at both points alike.
-        let by_snaplen = captured < packet.ip_len && frame.data.len() < frame.wire_len as usize;
-        if by_snaplen && captured < self.observations.shallowest.unwrap_or(self.rules.depth) {
+        let captured = packet.header_len + packet.transport.len() as u32;
+        if captured >= packet.ip_len {
+            return;
+        }
+        // ERSPAN and packet brokers cut frames too, and then the capture takes them to be whole.
+        let by_snaplen = frame.data.len() < frame.wire_len as usize;
+        let by_mirror = !by_snaplen && frame.data.len() >= SHORTEST_FRAME;
+        self.cut_frames += u64::from(by_mirror);
+        let is_cut = by_snaplen || (by_mirror && self.cut_frames >= CUT_FRAMES);
+        if is_cut && captured < self.observations.shallowest.unwrap_or(self.rules.depth) {
             self.observations.shallowest = Some(captured);
         }
     }

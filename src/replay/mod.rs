@@ -30,7 +30,7 @@ use crate::engine::Settings;
 use crate::engine::learn::{Basis, Certainty, Join, Twin, misdirected};
 use crate::model::{ByPoint, CaptureSummary, Findings, FlowLoss, List, LostPacket};
 use crate::model::{Direction, Point};
-use crate::packet::Flow;
+use crate::packet::{Filter, Flow};
 use crate::time::Nanos;
 
 /// Each revision of the rules loosens them, so few are possible.
@@ -59,8 +59,8 @@ pub struct Options {
     pub same_time: bool,
     /// Remove mirror copies.
     pub dedup: bool,
-    /// A BPF expression.
-    pub filter: Option<String>,
+    /// Which packets to compare.
+    pub filter: Option<Filter>,
     /// The wire's MTU, for splitting offloaded packets; learned from the files if `None`.
     pub mtu: Option<u32>,
     /// Keep each lost packet, for [`Findings::lost_packets`] and [`Findings::lost_frames`].
@@ -138,9 +138,8 @@ fn open(sources: &[Source; 2]) -> anyhow::Result<[Input; 2]> {
 fn survey(inputs: &[Input; 2], options: &Options) -> anyhow::Result<Plan> {
     let mut plan = Plan::new(options);
     for round in 1.. {
-        let head = |point: Point| {
-            Reading::new(&inputs[point as usize], &plan.rules[point], options).head(point)
-        };
+        let head =
+            |point: Point| Reading::new(&inputs[point as usize], &plan.rules[point]).head(point);
         let (up, down) = std::thread::scope(|scope| {
             let down = scope.spawn(|| head(Point::Downstream));
             (head(Point::Upstream), down.join())

@@ -30,8 +30,11 @@ pub(super) struct Case<'a> {
 /// Why a capture has no IP packets, if it has none.
 pub(super) fn lack_of_ip(input: &Input, account: &Account) -> Option<String> {
     let seen = &account.observations;
-    let unreadable =
-        [Skip::NonIp, Skip::UnsupportedLink].map(|reason| seen.skipped[reason as usize]);
+    let count = |reason: Skip| seen.skipped[reason as usize];
+    let unreadable = [
+        count(Skip::NonIp) + count(Skip::UnknownEncapsulation),
+        count(Skip::UnsupportedLink),
+    ];
     let cause = match unreadable {
         _ if seen.frames == 0 => "holds no packets",
         [0, all] if all == seen.frames => {
@@ -46,6 +49,19 @@ pub(super) fn lack_of_ip(input: &Input, account: &Account) -> Option<String> {
         " (it is truncated)"
     };
     Some(format!("{} {cause}{truncated}", input.name()))
+}
+
+/// What to tell of frames that may hold packets, but cannot be read.
+fn unreadable(reason: Skip) -> Option<&'static str> {
+    Some(match reason {
+        Skip::UnsupportedLink => "are of an unsupported link type",
+        Skip::Malformed => "are malformed, damaged or cut off before their addresses",
+        Skip::UnknownEncapsulation => "have a tag or a wrapping that tapdiff does not know",
+        Skip::Encrypted => {
+            "are encrypted by Wi-Fi or MACsec; decrypt the file first (airdecap-ng does so for Wi-Fi), or capture on a station's own interface"
+        }
+        _ => return None,
+    })
 }
 
 impl Case<'_> {
@@ -148,20 +164,13 @@ impl Case<'_> {
                 ),
             );
         }
-        if let frames @ 1.. = seen.skipped[Skip::UnsupportedLink as usize] {
-            say(
-                "unsupported_link",
-                format!("{name}: {frames} frames of an unsupported link type were skipped"),
-            );
-        }
-        if let frames @ 1.. = seen.skipped[Skip::Malformed as usize] {
-            say(
-                "malformed",
-                format!(
-                    "{name}: {frames} frames were skipped as malformed or cut off before their addresses; if the other \
-                 capture holds them whole, they show as lost or unexpected"
-                ),
-            );
+        for reason in Skip::ALL {
+            if let (frames @ 1.., Some(why)) = (seen.skipped[reason as usize], unreadable(reason)) {
+                say(
+                    reason.name(),
+                    format!("{name}: {frames} frames were skipped, since they {why}"),
+                );
+            }
         }
         if let drops @ 1.. = account.declared.packets(Doubt::CaptureDrops) {
             say(

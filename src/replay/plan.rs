@@ -30,6 +30,7 @@ impl Plan {
         Plan {
             rules: ByPoint::from_fn(|_| Rules {
                 decoder: options.settings.decoder,
+                filter: options.filter.clone(),
                 identity: options.settings.identity(),
                 depth: u32::MAX,
                 mtu: options.mtu.unwrap_or(ETHERNET_MTU),

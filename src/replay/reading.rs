@@ -1,10 +1,11 @@
 //! Takes one capture from its files to sightings.
 
-use super::Options;
-use crate::capture::{Declared, Filter, Input, Reader};
+use anyhow::bail;
+
+use crate::capture::{Declared, DeclaredDrops, Input, Reader};
 use crate::engine::learn::Sampled;
-use crate::model::{Direction, Notice, Point};
-use crate::packet::{Frame, Observations, Observer, Rules, Sighting, Sink, Skip};
+use crate::model::{Direction, Doubt, Notice, Point};
+use crate::packet::{Frame, Observations, Observer, Rules, Sighting, Sink};
 use crate::time::Time;
 
 /// Batches from one look for mirror copies to the next.
@@ -23,10 +24,9 @@ pub(super) struct Account {
 }
 
 pub(super) struct Reading<'a> {
+    name: &'a str,
     reader: Reader<'a>,
-    filter: Option<Filter>,
     observer: Observer,
-    filtered: u64,
     batches: u64,
     first: Option<Time>,
     last: Time,
@@ -35,15 +35,11 @@ pub(super) struct Reading<'a> {
 }
 
 impl<'a> Reading<'a> {
-    pub fn new(input: &'a Input, rules: &Rules, options: &Options) -> Reading<'a> {
+    pub fn new(input: &'a Input, rules: &Rules) -> Reading<'a> {
         Reading {
+            name: input.name(),
             reader: Reader::new(input),
-            filter: options
-                .filter
-                .as_ref()
-                .map(|it| Filter::new(it, rules.decoder)),
             observer: Observer::new(rules.clone()),
-            filtered: 0,
             batches: 0,
             first: None,
             last: Time::MAX,
@@ -54,7 +50,7 @@ impl<'a> Reading<'a> {
     /// Gives `sink` the next sightings; false once there are no more.
     #[inline(always)]
     pub fn read_batch(&mut self, sink: &mut impl Sink) -> anyhow::Result<bool> {
-        let (mut failure, mut last) = (None, self.last);
+        let mut last = self.last;
         let has_more = self.reader.read_batch(
             #[inline(always)]
             |frame: &Frame<'_>| {
@@ -66,19 +62,21 @@ impl<'a> Reading<'a> {
                     }
                 }
                 last = frame.time;
-                // The copy lets a frame that no filter asks for stay in registers.
-                match self
-                    .filter
-                    .as_mut()
-                    .map(|filter| filter.accepts(&Frame { ..*frame }))
-                {
-                    None | Some(Ok(true)) => self.observer.frame(frame, sink),
-                    Some(Ok(false)) => self.filtered += 1,
-                    Some(Err(error)) => failure = Some(error),
-                }
+                self.observer.frame(frame, sink);
             },
         )?;
         self.last = last;
+        if let Some(failure) = self.observer.filter_failure() {
+            bail!("{}: {failure}", self.name);
+        }
+        for time in self.observer.take_unreadable() {
+            self.reader.declared.add(DeclaredDrops {
+                from: time,
+                until: time,
+                packets: 1,
+                doubt: Doubt::Unreadable,
+            });
+        }
         self.batches += 1;
         if self.batches.is_multiple_of(LOOK_EVERY) {
             self.observer.look_for_mirror_copies();
@@ -86,7 +84,7 @@ impl<'a> Reading<'a> {
         if !has_more {
             self.observer.flush(&mut |sighting| sink.accept(sighting));
         }
-        failure.map_or(Ok(has_more), Err)
+        Ok(has_more)
     }
 
     pub fn position(&self) -> u64 {
@@ -94,11 +92,8 @@ impl<'a> Reading<'a> {
     }
 
     pub fn finish(self) -> Account {
-        let mut observations = self.observer.observations();
-        observations.frames += self.filtered;
-        observations.skipped[Skip::Filtered as usize] = self.filtered;
         Account {
-            observations,
+            observations: self.observer.observations(),
             ends: self.first.map(|first| (first, self.last)),
             span: self
                 .first

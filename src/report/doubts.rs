@@ -18,6 +18,9 @@ pub(super) fn suspicion(reason: &Unconfirmed) -> String {
         Doubt::CaptureDrops => {
             "the other capture says that it dropped packets, and these may be among them"
         }
+        Doubt::Unreadable => {
+            "the other capture holds frames of that time that cannot be read, and these may be among them"
+        }
         other => other.explanation(),
     };
     format!("{} may be lost: {why}.", packets(reason.suspect))
@@ -37,6 +40,9 @@ pub(super) fn remedy(doubt: Doubt) -> &'static str {
         }
         Doubt::CaptureMissed | Doubt::CaptureDrops => {
             "Capture again with a larger buffer (tcpdump -B 65536), a snapshot length (-s 128) or a narrower filter."
+        }
+        Doubt::Unreadable => {
+            "Capture again where the traffic is not wrapped or encrypted, with a snapshot length of 256."
         }
         Doubt::UnknownDirection => "Name the networks on the upstream side with --upstream-net.",
         Doubt::Boundaries => "Capture again on the wire, or with offloads off.",

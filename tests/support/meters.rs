@@ -7,6 +7,7 @@ use super::frames::Frame;
 /// The meter of a point on plain Ethernet.
 pub fn live_meter(settings: &Settings, start: Time) -> LiveMeter {
     let point = PointSettings {
+        filter: None,
         dedup: false,
         mtu: 1500,
         links: Default::default(),
@@ -22,6 +23,7 @@ pub fn captured(frame: &Frame, time: Time) -> internals::Frame<'_> {
         time,
         link: LinkType::ETHERNET,
         interface: 0,
+        origin: Default::default(),
         wire_len: (frame.bytes.len() + frame.missing) as u32,
         data: &frame.bytes,
     }

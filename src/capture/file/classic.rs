@@ -3,7 +3,7 @@
 use super::fault::Fault;
 use super::stream::Stream;
 use super::{LONGEST_RECORD, Order};
-use crate::packet::{Decoder, Frame, LinkType};
+use crate::packet::{Decoder, Frame, LinkType, Origin};
 use crate::time::{SECOND, Time};
 
 const FILE_HEADER: usize = 24;
@@ -82,6 +82,7 @@ impl Classic {
                 time: Time(i64::from(word(0)) * SECOND + i64::from(word(4)) * self.nanos_per_tick),
                 link: self.link,
                 interface: 0,
+                origin: Origin::default(),
                 wire_len: word(12),
                 data,
             });

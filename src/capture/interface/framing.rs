@@ -2,12 +2,11 @@
 
 use super::ring::Header;
 use crate::model::class;
-use crate::packet::{Frame, LinkType};
+use crate::packet::{Frame, LinkType, Origin};
 
 const ADDRESSES: usize = 12;
 const VLAN_TAG: usize = 4;
 const COOKED_HEADER: usize = 20;
-const RADIOTAP: LinkType = LinkType(127);
 
 /// How one interface's frames are read.
 #[derive(Clone, Copy)]
@@ -22,7 +21,7 @@ pub(super) struct Framing {
 pub(super) fn link_type(hardware: u16) -> LinkType {
     match hardware {
         libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK => LinkType::ETHERNET,
-        libc::ARPHRD_IEEE80211_RADIOTAP => RADIOTAP,
+        libc::ARPHRD_IEEE80211_RADIOTAP => LinkType::RADIOTAP,
         _ => LinkType::SLL2,
     }
 }
@@ -54,6 +53,10 @@ impl Framing {
             time: header.time(),
             link: self.link,
             interface: header.interface,
+            origin: Origin {
+                is_outgoing: Some(header.packet_type == libc::PACKET_OUTGOING),
+                ifindex: Some(header.interface),
+            },
             wire_len: header.wire_len + added as u32,
             data: &bytes[start - added..start + header.captured as usize],
         };

@@ -2,19 +2,18 @@
 //! `--filter` leaves out.
 //!
 //! BPF alone cannot follow fragments, tags and tunnels, so the kernel judges only plain packets.
-//! All that it passes then meets the same [`Filter`](crate::capture::Filter) as in a replay.
+//! All that it passes then meets the same [`Filter`](crate::packet::Filter) as in a replay.
 
 use libc::sock_filter;
 use pcap::{Capture, Linktype};
 
-use crate::packet::LinkType;
+use crate::packet::{LinkType, TUNNEL_PORTS};
 
 /// libpcap's number for raw IP, which is what the kernel sees of a cooked frame.
 const DLT_RAW: Linktype = Linktype(12);
 const RETURN: u16 = (libc::BPF_RET | libc::BPF_K) as u16;
 /// Any kernel has room for this many.
 const MAX_INSTRUCTIONS: usize = 1024;
-const TUNNEL_PORTS: [u16; 4] = [2152, 4789, 6081, 8472];
 
 /// Keeps `snaplen` bytes of each frame that may match `expression`, which looks at IP packets only.
 pub(super) fn program(expression: Option<&str>, link: LinkType, snaplen: u32) -> Vec<sock_filter> {

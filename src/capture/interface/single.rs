@@ -11,8 +11,7 @@ use super::netlink::Netlink;
 use super::ring::{Request, Ring};
 use super::topology::{Link, Topology};
 use super::{CaptureOptions, prefilter};
-use crate::capture::Filter;
-use crate::packet::{Decoder, ETHERNET_MTU, Frame, LinkType};
+use crate::packet::{Decoder, ETHERNET_MTU, Filter, Frame, LinkType};
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 /// Room for tags, long headers, a usual tunnel and the payload bytes that identity reads; and for
@@ -37,7 +36,6 @@ pub(super) enum Health {
 pub(super) struct Interface {
     pub ring: Ring,
     framing: Framing,
-    filter: Option<Filter>,
     /// `None` for `any`.
     link: Option<Link>,
     pub mtu: u32,
@@ -73,15 +71,18 @@ impl Interface {
         if !Decoder::supports(framing.link) {
             bail!("unsupported link type {}", framing.link.0);
         }
-        let filter = (options.filter.as_deref())
-            .map(|expression| Filter::for_link(expression, decoder, framing.link))
-            .transpose()?;
+        let filter = options.filter.as_deref().map(Filter::new).transpose()?;
+        filter.iter().try_for_each(|it| it.check(framing.link))?;
         let snaplen = if decoder.decap {
             TUNNEL_SNAPLEN
         } else {
             SNAPLEN
         };
-        let in_kernel = filter.as_ref().and_then(Filter::on_packets);
+        // A tunnel may be on any port.
+        let in_kernel = filter
+            .as_ref()
+            .and_then(Filter::for_kernel)
+            .filter(|_| !decoder.decap);
         let ring = Ring::open(&Request {
             interface: link.map_or(0, |it| it.index),
             is_cooked: framing.link == LinkType::SLL2,
@@ -94,7 +95,6 @@ impl Interface {
             mtu: Device::find(&ring, name).map_or(ETHERNET_MTU, |it| it.mtu),
             ring,
             framing,
-            filter,
             link: link.cloned(),
             cards: Cards::new(cards, &mut netlink, now),
             netlink,
@@ -107,14 +107,12 @@ impl Interface {
     /// many it went through.
     #[inline(always)]
     pub fn read(&mut self, until: Time, each: &mut impl FnMut(Frame<'_>, u16)) -> usize {
-        let (framing, filter) = (self.framing, &mut self.filter);
+        let framing = self.framing;
         self.ring.read(
             until,
             #[inline(always)]
             |header, bytes| {
-                if let Some((frame, class)) = framing.frame(header, bytes)
-                    && (filter.as_mut()).is_none_or(|it| it.accepts(&frame).unwrap_or(true))
-                {
+                if let Some((frame, class)) = framing.frame(header, bytes) {
                     each(frame, class);
                 }
             },

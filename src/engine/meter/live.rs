@@ -4,7 +4,7 @@ use super::{Layout, Meter, Purpose};
 use crate::engine::window::{Blindness, Ending, Window};
 use crate::engine::{Nets, PointSettings, Settings};
 use crate::model::{CaptureStatus, Direction, Doubt, Point};
-use crate::packet::{Batch, Frame, Observer, ProbeLinks, Rules, Sighting, Sink};
+use crate::packet::{Batch, Decoder, Frame, Observer, ProbeLinks, Rules, Sighting, Sink};
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 /// However long the interval, a silence this long closes the window.
@@ -71,7 +71,11 @@ impl LiveMeter {
             purpose: Purpose::Live,
         };
         let rules = Rules {
-            decoder: settings.decoder,
+            decoder: Decoder {
+                as_protocol_1: true,
+                ..settings.decoder
+            },
+            filter: point.filter.clone(),
             identity,
             depth: u32::MAX,
             mtu: point.mtu,

@@ -1,25 +1,11 @@
-//! Steps over link-layer headers and tags.
+//! Steps over the header that each link type begins with.
 
-use super::{be16, byte};
-use crate::packet::{LinkType, Skip};
+use super::layers::{ETHERNET_HEADER, after, ether_type};
+use super::{be16, byte, le16, le32, wifi};
+use crate::packet::{Frame, LinkType, Origin, Skip};
 
-pub(super) mod ether_type {
-    pub const IPV4: u16 = 0x0800;
-    pub const IPV6: u16 = 0x86dd;
-    /// Ethernet inside a tunnel.
-    pub const BRIDGED: u16 = 0x6558;
-    pub const PPP: u16 = 0x880b;
-    pub const MPLS: u16 = 0x8847;
-    pub const MPLS_MULTICAST: u16 = 0x8848;
-    pub const PPPOE: u16 = 0x8864;
-    /// Anything up to this is an 802.3 length.
-    pub const LONGEST_802_3: u16 = 1500;
-}
-
-const ETHERNET_HEADER: usize = 14;
-/// Tags and labels in one frame.
-const MAX_LAYERS: usize = 32;
 const LINUX_BROADCAST: u8 = 1;
+const LINUX_OUTGOING: u8 = 4;
 
 /// An IP packet and what was around it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +15,8 @@ pub(super) struct Carried<'a> {
     pub bytes: &'a [u8],
     /// Whether the link layer sent it to everyone.
     pub is_broadcast: bool,
+    /// Whether a peer that speaks protocol 1 would have found it too.
+    pub is_in_protocol_1: bool,
 }
 
 #[inline(always)]
@@ -43,6 +31,10 @@ pub(super) fn find_ip(link: LinkType, frame: &[u8]) -> Result<Carried<'_>, Skip>
 
 #[inline(never)]
 fn find_in_any(link: LinkType, frame: &[u8]) -> Result<Carried<'_>, Skip> {
+    if matches!(link, LinkType::PKTAP | LinkType::APPLE_PKTAP) {
+        return pktap(frame);
+    }
+    let (link, frame) = wifi::without_radio_header(link, frame)?;
     let cooked = |type_at, start, is_broadcast| {
         let carried = after(frame, be16(frame, type_at)?, start)?;
         Ok(Carried {
@@ -61,75 +53,76 @@ fn find_in_any(link: LinkType, frame: &[u8]) -> Result<Carried<'_>, Skip> {
         LinkType::SLL => cooked(14, 16, byte(frame, 1)? == LINUX_BROADCAST),
         LinkType::SLL2 => cooked(0, 20, byte(frame, 10)? == LINUX_BROADCAST),
         LinkType::NFLOG => nflog(frame),
+        LinkType::WIFI => wifi::find_ip(frame),
+        LinkType::PFLOG => pflog(frame),
+        // The address family, the security association and flags.
+        LinkType::ENC => at(frame, 12, false),
         _ => Err(Skip::UnsupportedLink),
     }
 }
 
 #[inline]
-fn at(frame: &[u8], start: usize, is_broadcast: bool) -> Result<Carried<'_>, Skip> {
+pub(super) fn at(frame: &[u8], start: usize, is_broadcast: bool) -> Result<Carried<'_>, Skip> {
     let (link_header, bytes) = frame.split_at_checked(start).ok_or(Skip::Malformed)?;
     Ok(Carried {
         link_header,
         bytes,
         is_broadcast,
+        is_in_protocol_1: true,
     })
 }
 
-/// The IP packet under the header of type `kind` that begins at `start`.
-pub(super) fn after(frame: &[u8], mut kind: u16, mut start: usize) -> Result<Carried<'_>, Skip> {
-    let mut is_broadcast = false;
-    for _ in 0..MAX_LAYERS {
-        (kind, start) = match kind {
-            ether_type::IPV4 | ether_type::IPV6 => return at(frame, start, is_broadcast),
-            ether_type::BRIDGED => {
-                is_broadcast = frame.get(start..start + 6) == Some(&[0xff; 6]);
-                (be16(frame, start + 12)?, start + ETHERNET_HEADER)
-            }
-            0x8100 | 0x88a8 | 0x9100 | 0x9200 => (be16(frame, start + 2)?, start + 4),
-            ether_type::MPLS | ether_type::MPLS_MULTICAST => mpls(frame, start)?,
-            ether_type::PPPOE => (ether_type::PPP, start + 6),
-            ether_type::PPP => ppp(frame, start)?,
-            ..=ether_type::LONGEST_802_3 => match frame.get(start..start + 6) {
-                Some([0xaa, 0xaa, 3, 0, 0, 0]) => (be16(frame, start + 6)?, start + 8),
-                _ => return Err(Skip::NonIp),
-            },
-            _ => return Err(Skip::NonIp),
-        };
-    }
-    Err(Skip::Malformed)
-}
-
-/// MPLS does not name its payload, so the first four bits must.
-fn mpls(frame: &[u8], start: usize) -> Result<(u16, usize), Skip> {
-    let next = start + 4;
-    if byte(frame, start + 2)? & 1 == 0 {
-        return Ok((ether_type::MPLS, next));
-    }
-    match byte(frame, next)? >> 4 {
-        4 | 6 => Ok((ether_type::IPV4, next)),
-        // A pseudowire's control word.
-        0 => Ok((ether_type::BRIDGED, next + 4)),
-        _ => Err(Skip::NonIp),
-    }
-}
-
-/// The address and control bytes may be absent, and the protocol may be a single odd byte.
-fn ppp(frame: &[u8], mut start: usize) -> Result<(u16, usize), Skip> {
-    match be16(frame, start)? {
-        0xff03 => start += 2,
-        // Cisco's HDLC, which shares a link type with PPP.
-        0x0f00 | 0x8f00 => return Ok((be16(frame, start + 2)?, start + 4)),
-        _ => {}
-    }
-    let (protocol, next) = match byte(frame, start)? {
-        odd if odd & 1 == 1 => (odd.into(), start + 1),
-        _ => (be16(frame, start)?, start + 2),
+/// What the capturing host says of a frame, in the link header or beside it.
+pub(in crate::packet) fn origin(frame: &Frame<'_>) -> Origin {
+    const PFLOG_DIRECTION: usize = 60;
+    const PKTAP_FLAGS: usize = 36;
+    let data = frame.data;
+    let by_type = |at| byte(data, at).ok().map(|it| it == LINUX_OUTGOING);
+    let by_bits = |at| byte(data, at).ok().and_then(Origin::is_outgoing_by_bits);
+    let is_outgoing = match frame.link {
+        LinkType::SLL => by_type(1),
+        LinkType::SLL2 => by_type(10),
+        LinkType::PFLOG => by_bits(PFLOG_DIRECTION),
+        LinkType::PKTAP | LinkType::APPLE_PKTAP => by_bits(PKTAP_FLAGS),
+        _ => None,
     };
-    match protocol {
-        0x21 | 0x57 => Ok((ether_type::IPV4, next)),
-        0x281 => Ok((ether_type::MPLS, next)),
-        _ => Err(Skip::NonIp),
+    let ifindex = le32(data, 4).ok().filter(|_| frame.link == LinkType::SLL2);
+    Origin {
+        is_outgoing: is_outgoing.or(frame.origin.is_outgoing),
+        ifindex: ifindex.map(u32::swap_bytes).or(frame.origin.ifindex),
     }
+}
+
+/// macOS puts the interface and the process before a frame of any link type.
+fn pktap(frame: &[u8]) -> Result<Carried<'_>, Skip> {
+    const SHORTEST_HEADER: usize = 108;
+    const PACKET_FOLLOWS: u32 = 1;
+    let (length, next) = (le32(frame, 0)? as usize, le32(frame, 4)?);
+    let link = LinkType(le16(frame, 8)?);
+    if length < SHORTEST_HEADER || matches!(link, LinkType::PKTAP | LinkType::APPLE_PKTAP) {
+        return Err(Skip::UnsupportedLink);
+    }
+    if next != PACKET_FOLLOWS {
+        return Err(Skip::NonIp);
+    }
+    let carried = find_in_any(link, frame.get(length..).ok_or(Skip::Malformed)?)?;
+    // The interface's name and the direction. What follows differs from packet to packet.
+    let link_header = &frame[12..37];
+    Ok(Carried {
+        link_header,
+        ..carried
+    })
+}
+
+/// Each BSD has a header of its own length, which is padded to a word.
+fn pflog(frame: &[u8]) -> Result<Carried<'_>, Skip> {
+    let length = usize::from(byte(frame, 0)?);
+    // FreeBSD pads to eight bytes on 64-bit machines, and at times did not count that.
+    let start = match length.next_multiple_of(4) {
+        start if byte(frame, start)? == 0 => length.next_multiple_of(8),
+        start => start,
+    };
+    at(frame, start, false)
 }
 
 /// The address family is in the writer's byte order, and each system has its own for IPv6.

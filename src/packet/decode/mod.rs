@@ -1,26 +1,32 @@
 //! Finds the IP packet in a frame. Every read is checked, so no frame can cause a panic.
 
 mod ip;
+mod layers;
 mod link;
 mod scope;
 mod tunnel;
-
-use serde::{Deserialize, Serialize};
+mod wifi;
 
 use self::link::Carried;
+pub(super) use self::link::origin;
 pub(super) use self::scope::is_plain_unicast;
+pub(super) use self::tunnel::TZSP_PORT;
+pub use self::tunnel::{TUNNEL_PORTS, Tunnel};
+pub(super) use self::wifi::DataFrame;
 use super::{Frame, LinkType, Packet, Skip};
 
 /// Tunnels within tunnels are unwrapped this many times.
 const MAX_NESTING: usize = 8;
 
 /// What to look for in frames.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Decoder {
-    /// Unwrap VXLAN, Geneve, GRE, GTP-U and IP-in-IP. ERSPAN is always unwrapped.
+    /// Unwrap every [`Tunnel`]. Those of a mirror always are.
     pub decap: bool,
     /// Monitor multicast that can be routed.
     pub multicast: bool,
+    /// Look no deeper than a peer that speaks protocol 1 does, which would lack those packets.
+    pub as_protocol_1: bool,
 }
 
 impl Decoder {
@@ -32,41 +38,55 @@ impl Decoder {
     /// The packet to monitor in `frame`, or the reason why there is none.
     #[inline(always)]
     pub fn decode<'a>(&self, frame: &Frame<'a>) -> Result<Packet<'a>, Skip> {
+        let packet = self.find(frame)?;
+        self.scope(&packet).map(|()| packet)
+    }
+
+    /// The packet in `frame`, even one that never leaves its link.
+    #[inline(always)]
+    pub fn find<'a>(&self, frame: &Frame<'a>) -> Result<Packet<'a>, Skip> {
         let carried = link::find_ip(frame.link, frame.data)?;
         let uncaptured = frame.wire_len.saturating_sub(frame.data.len() as u32);
-        let packet = ip::parse(carried, uncaptured)?;
+        let packet = self.parse(carried, uncaptured)?;
         if packet.fragment.is_none()
             && tunnel::may_be(&packet, self.decap)
             && let Some(inner) = self.unwrap(&packet)
         {
             return inner;
         }
-        scope::check(&packet, carried.is_broadcast, self.multicast)?;
         Ok(packet)
+    }
+
+    /// Why `packet` is not monitored, if it is not.
+    #[inline(always)]
+    pub fn scope(&self, packet: &Packet<'_>) -> Result<(), Skip> {
+        scope::check(packet, packet.is_broadcast, self.multicast)
     }
 
     /// The innermost packet, if `outer` is a tunnel packet or the first fragment of one.
     #[inline(never)]
     pub(super) fn unwrap<'a>(&self, outer: &Packet<'a>) -> Option<Result<Packet<'a>, Skip>> {
         let mut found = None;
-        let mut packet = *outer;
         for _ in 0..MAX_NESTING {
-            let Some(carried) = tunnel::contents(&packet, self.decap) else {
+            let packet = found.as_ref().unwrap_or(outer);
+            let Some(carried) = tunnel::contents(packet, *self) else {
                 break;
             };
             let uncaptured = packet.ip_len.saturating_sub(packet.bytes.len() as u32);
-            let parse = |carried| Ok((ip::parse(carried, uncaptured)?, carried));
-            let (inner, Carried { is_broadcast, .. }) = match carried.and_then(parse) {
-                Ok(inner) => inner,
-                Err(reason) => return Some(Err(reason)),
-            };
-            found = Some(scope::check(&inner, is_broadcast, self.multicast).map(|()| inner));
-            if inner.fragment.is_some() {
-                break;
+            match carried.and_then(|carried| self.parse(carried, uncaptured)) {
+                Ok(inner) if inner.fragment.is_none() => found = Some(inner),
+                last => return Some(last),
             }
-            packet = inner;
         }
-        found
+        found.map(Ok)
+    }
+
+    #[inline(always)]
+    fn parse<'a>(&self, carried: Carried<'a>, uncaptured: u32) -> Result<Packet<'a>, Skip> {
+        if self.as_protocol_1 && !carried.is_in_protocol_1 {
+            return Err(Skip::NonIp);
+        }
+        ip::parse(carried, uncaptured)
     }
 
     /// `packet` as a capture that kept only `depth` bytes of it would have read it.
@@ -76,7 +96,8 @@ impl Decoder {
         let carried = Carried {
             link_header: packet.link_header,
             bytes,
-            is_broadcast: false,
+            is_broadcast: packet.is_broadcast,
+            is_in_protocol_1: true,
         };
         ip::parse(carried, packet.ip_len.saturating_sub(bytes.len() as u32))
     }
@@ -89,6 +110,16 @@ fn be16(bytes: &[u8], at: usize) -> Result<u16, Skip> {
         Some(&[high, low]) => Ok(u16::from_be_bytes([high, low])),
         _ => Err(Skip::Malformed),
     }
+}
+
+#[inline]
+fn le16(bytes: &[u8], at: usize) -> Result<u16, Skip> {
+    be16(bytes, at).map(u16::swap_bytes)
+}
+
+#[inline]
+fn le32(bytes: &[u8], at: usize) -> Result<u32, Skip> {
+    Ok(u32::from(le16(bytes, at)?) | u32::from(le16(bytes, at + 2)?) << 16)
 }
 
 #[inline]

@@ -86,7 +86,7 @@ pub(super) fn scan(
         conversations: Conversations::default(),
         archivist: Archivist::new(plan.identity().nat),
     };
-    let mut reading = Reading::new(input, &plan.rules[point], options);
+    let mut reading = Reading::new(input, &plan.rules[point]);
     let mut has_more = true;
     while has_more {
         has_more = tuned(

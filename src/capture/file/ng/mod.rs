@@ -8,7 +8,7 @@ use self::options::Options;
 use super::fault::Fault;
 use super::stream::Stream;
 use super::{Declared, LONGEST_RECORD, Order, UNSTAMPED};
-use crate::packet::{Frame, LinkType};
+use crate::packet::{Frame, LinkType, Origin};
 
 pub(super) mod block {
     pub const SECTION: u32 = 0x0a0d_0d0a;
@@ -189,7 +189,12 @@ impl Ng {
             return Ok(None);
         }
         let options = Options::at(order, bytes, end.next_multiple_of(4));
+        let mut origin = Origin::default();
         if !options.bytes.is_empty() || obsolete_drops > 0 {
+            let flags = options
+                .value(options::FLAGS)
+                .map_or(0, |it| order.word(it, 0));
+            origin.is_outgoing = Origin::is_outgoing_by_bits(flags as u8);
             let drops = match kind {
                 block::PACKET => options.number(options::DROPS_BEFORE_PACKET).unwrap_or(0),
                 _ => obsolete_drops.into(),
@@ -202,6 +207,7 @@ impl Ng {
             time,
             link: interface.link,
             interface: index,
+            origin,
             wire_len,
             data,
         }))

@@ -6,6 +6,7 @@ pub const NAME: u16 = 2;
 pub const RESOLUTION: u16 = 9;
 pub const TIME_OFFSET: u16 = 14;
 
+pub const FLAGS: u16 = 2;
 pub const DROPS_BEFORE_PACKET: u16 = 4;
 
 pub const START_TIME: u16 = 2;
