@@ -61,9 +61,55 @@ tests:
             exp_annotations:
               summary: Segment wan (forward) is losing 2% of its packets.
               description: >-
-                Open the segment's dashboard and look at the worst flows. Loss in a few flows points
-                to a filter or policer, loss in all of them with rising delay to a full queue, and
-                loss in all of them without it to a bad link.
+                Open the segment's dashboard. The panel "Loss by cause" names the likely mechanism,
+                and "Worst flows" who suffers. tapdiff's event lines give the evidence.
+
+  - name: local traffic neither dilutes loss nor counts as doubt
+    interval: 1m
+    input_series:
+      - series: tapdiff_sent_packets_total{segment="wan", direction="forward"}
+        values: 0+6000000x60
+      - series: tapdiff_received_packets_total{segment="wan", direction="forward"}
+        values: 0+5400x60
+      - series: tapdiff_lost_packets_total{segment="wan", direction="forward"}
+        values: 0+600x60
+      - series: tapdiff_unconfirmed_packets_total{segment="wan", direction="forward"}
+        values: 0+5994000x60
+      - series: tapdiff_suspect_packets_total{segment="wan", direction="forward"}
+        values: 0x60
+      - series: tapdiff_unconfirmed_by_reason_packets_total{segment="wan", reason="never_crosses"}
+        values: 0+5994000x60
+      - series: tapdiff_unconfirmed_by_reason_packets_total{segment="wan", reason="capture_drops"}
+        values: 0x60
+    promql_expr_test:
+      - expr: ALERTS{alertstate="firing"}
+        eval_time: 30m
+        exp_samples:
+          - labels: ALERTS{alertname="TapdiffSustainedLoss", alertstate="firing", severity="warning", direction="forward", segment="wan"}
+            value: 1
+
+  - name: a wholly blocked host is suspect
+    interval: 1m
+    input_series:
+      - series: tapdiff_sent_packets_total{segment="wan", direction="forward"}
+        values: 0+60000x60
+      - series: tapdiff_received_packets_total{segment="wan", direction="forward"}
+        values: 0+58000x60
+      - series: tapdiff_lost_packets_total{segment="wan", direction="forward"}
+        values: 0x60
+      - series: tapdiff_unconfirmed_packets_total{segment="wan", direction="forward"}
+        values: 0+2000x60
+      - series: tapdiff_suspect_packets_total{segment="wan", direction="forward"}
+        values: 0+2000x60
+    promql_expr_test:
+      - expr: ALERTS{alertstate="firing"}
+        eval_time: 9m
+        exp_samples: []
+      - expr: ALERTS{alertstate="firing"}
+        eval_time: 12m
+        exp_samples:
+          - labels: ALERTS{alertname="TapdiffSuspectedLoss", alertstate="firing", severity="warning", direction="forward", segment="wan"}
+            value: 1
 
   - name: one burst of loss
     interval: 1m
@@ -109,7 +155,7 @@ tests:
         values: 0+59000x60
     promql_expr_test:
       - expr: ALERTS{alertstate="firing"}
-        eval_time: 2m
+        eval_time: 1m
         exp_samples: []
       - expr: ALERTS{alertstate="firing"}
         eval_time: 4m
@@ -174,6 +220,8 @@ tests:
       - series: tapdiff_lost_packets_total{segment="wan", direction="forward"}
         values: 0x60
       - series: tapdiff_unconfirmed_packets_total{segment="wan", direction="forward"}
+        values: 0+30000x60
+      - series: tapdiff_unconfirmed_by_reason_packets_total{segment="wan", reason="overflow"}
         values: 0+30000x60
     promql_expr_test:
       - expr: ALERTS{alertstate="firing"}

@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::process::{Command, Output};
 
+use serde_json::json;
+
 use crate::dashboard::{DASHBOARDS, panels, queries, source};
 use crate::prometheus::{self, promtool};
 use crate::support::harness::{project_file, require, succeed};
@@ -99,6 +101,52 @@ fn the_scrape_configuration_and_alerts_pass_promtool() {
     }
     succeed(promtool(&["check", "config"]).arg(project_file("dashboards/prometheus.yml")));
     succeed(promtool(&["test", "rules"]).arg(project_file("tests/monitoring/alerts.test.yml")));
+}
+
+/// promtool starts its samples and its evaluations together, which flatters a short range. So the
+/// series have a sample at only some of their seconds.
+#[test]
+fn alerts_on_rates_fire_at_any_scrape_interval_up_to_a_minute() {
+    if !prometheus::is_installed() {
+        return;
+    }
+    let cases = [
+        ("TapdiffBlackHole", 300, [0, 100, 0]),
+        ("TapdiffSustainedLoss", 840, [95, 5, 0]),
+        ("TapdiffSuspectedLoss", 840, [0, 0, 100]),
+    ];
+    let mut tests = Vec::new();
+    for (alert, seconds, rates) in cases {
+        for scrape_interval in [1, 15, 30, 45, 60] {
+            let series = |(name, rate): (&str, u32)| {
+                let sample = |second: u32| match (second + 7) % scrape_interval {
+                    0 => (second * rate).to_string(),
+                    _ => "_".to_owned(),
+                };
+                let values: Vec<_> = (0..=seconds).map(sample).collect();
+                json!({
+                    "series": format!("tapdiff_{name}_packets_total{{segment=\"wan\"}}"),
+                    "values": values.join(" "),
+                })
+            };
+            let inputs = ["received", "lost", "suspect"].into_iter().zip(rates);
+            tests.push(json!({
+                "name": format!("{alert} every {scrape_interval} s"),
+                "interval": "1s",
+                "input_series": inputs.map(series).collect::<Vec<_>>(),
+                "promql_expr_test": [{
+                    "expr": format!("count(ALERTS{{alertname=\"{alert}\", alertstate=\"firing\"}})"),
+                    "eval_time": format!("{seconds}s"),
+                    "exp_samples": [{"labels": "{}", "value": 1}],
+                }],
+            }));
+        }
+    }
+    let rules = project_file("dashboards/alerts.yml");
+    let all = json!({"rule_files": [rules], "evaluation_interval": "1m", "tests": tests});
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, all.to_string()).unwrap();
+    succeed(promtool(&["test", "rules"]).arg(file.path()));
 }
 
 #[test]
