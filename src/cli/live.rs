@@ -24,8 +24,8 @@ pub(super) const PROBE_EXAMPLES: &str = "Example:
   tapdiff probe --interface eth0 --listen 0.0.0.0:19465 --key-file link.key";
 
 pub(super) const COLLECT_EXAMPLES: &str =
-    "The probes decide how traffic is measured. Measurement options given here, \
-other than --max-delay, are checked against theirs.
+    "The probes decide how traffic is measured. Measurement options given here are checked against theirs, \
+except --max-delay, which is the collector's own, and --dedup and --mtu, which are each probe's.
 
 Examples:
   tapdiff collect --upstream 192.0.2.1:19465 --downstream 198.51.100.1:19465 --key-file link.key
@@ -198,6 +198,8 @@ impl Collect {
             self.output.shared.segment.clone(),
             self.common.measure.max_delay,
         );
+        let Measure { dedup, mtu, .. } = self.common.measure;
+        let for_probes = [dedup.then_some("--dedup"), mtu.map(|_| "--mtu")];
         let config = self.common.load()?;
         let output = self.output.or(config.output);
         let max_delay = config.measure.max_delay();
@@ -233,6 +235,7 @@ impl Collect {
             segments,
             key_file: required(self.key_file, config.key_file, "--key-file", "key_file")?,
             given: config.measure.given(),
+            for_probes: for_probes.into_iter().flatten().collect(),
             expected: Terms {
                 settings: config.measure.settings(),
                 filter: config.measure.filter,

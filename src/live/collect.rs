@@ -65,6 +65,10 @@ pub fn collect(options: &CollectOptions) -> anyhow::Result<()> {
             .for_each(|point| publisher.metrics.set_probe_up(point, false));
     }
     shared.outputs.serve(server)?;
+    for flag in &options.for_probes {
+        let message = format!("{flag} has no effect here; give it to each probe that needs it");
+        publishers[0].warn(&Notice::new("flag_for_probes", message));
+    }
     thread::scope(|scope| {
         options
             .segments
@@ -167,6 +171,9 @@ impl Segment<'_> {
             self.publisher
                 .metrics
                 .add_link_bytes(point, std::mem::take(&mut remote.bytes));
+            if remote.is_accepted {
+                self.publisher.relay_capture(point);
+            }
         }
         self.complain(disagreement);
     }

@@ -2,6 +2,7 @@
 
 mod clock;
 mod collect;
+mod distant;
 mod options;
 mod printer;
 mod privileges;

@@ -82,6 +82,8 @@ pub struct CollectOptions {
     pub expected: Terms,
     /// The flags that were given, and so must hold at the probes.
     pub given: Vec<&'static str>,
+    /// Flags on the command line that each probe has for itself.
+    pub for_probes: Vec<&'static str>,
     /// Where results go.
     pub output: OutputOptions,
     /// The account to switch to when started as root.

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 
+use super::distant::DistantCapture;
 use super::printer::Printer;
 use super::unseen::Unseen;
 use super::{OutputOptions, clock};
@@ -55,6 +56,7 @@ impl Outputs {
             metrics: self.metrics.segment(name),
             totals: RunTotals::default(),
             heard: ByPoint::default(),
+            distant: ByPoint::default(),
             unseen: Unseen::default(),
             causes_told: BTreeMap::new(),
         }
@@ -73,6 +75,7 @@ pub(super) struct Publisher<'a> {
     pub metrics: SegmentMetrics,
     totals: RunTotals,
     heard: ByPoint<CaptureStatus>,
+    distant: ByPoint<DistantCapture>,
     unseen: Unseen,
     causes_told: BTreeMap<(Direction, Cause), Time>,
 }
@@ -101,6 +104,12 @@ impl Publisher<'_> {
         let Notice { message, .. } = notice;
         self.outputs.log.say(&format!("{}: {message}", self.name));
         self.print(self.lines().notice("detected", notice, clock::now()));
+    }
+
+    /// Says what has changed at the capture of a probe that has just answered.
+    pub fn relay_capture(&mut self, point: Point) {
+        let news = self.distant[point].news(point, &self.heard[point], clock::now());
+        self.publish(news);
     }
 
     pub fn summarise(&mut self) {
