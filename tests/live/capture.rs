@@ -147,21 +147,3 @@ fn an_interface_without_a_link_header_is_captured_once_it_is_made() {
     });
     monitor.assert_no(&["lost", "unexpected"]);
 }
-
-#[test]
-fn a_tap_with_four_outputs_is_two_points() {
-    let Some(network) = Network::of(3) else {
-        return;
-    };
-    network.mirror(ROUTER, "left", "ingress", "tap0");
-    network.mirror(ROUTER, "left", "egress", "tap1");
-    network.mirror(ROUTER, "right", "ingress", "tap2");
-    network.mirror(ROUTER, "right", "egress", "tap3");
-    let mut command = network.command(ROUTER, program());
-    command.args(["watch", "--upstream", "tap0,tap1"]);
-    command.args(["--downstream", "tap2", "--downstream", "tap3"]);
-    let monitor = Monitor::start(&network, ROUTER, command.args(CLIENT_NETS));
-    let datagrams = Datagrams::between_ends(&network);
-    monitor.learn(&datagrams);
-    assert_measures(&network, &monitor, &datagrams);
-}

@@ -7,6 +7,7 @@ use std::process::Command;
 
 use nix::sys::signal::Signal;
 
+use crate::background::Background;
 use crate::monitor::{CLIENT_NETS, Monitor};
 use crate::sockets::{Datagrams, echo_over_tcp};
 use crate::support::harness::{Daemon, fail, program, succeed, tapdiff};
@@ -15,7 +16,7 @@ use crate::support::network::Network;
 const ROUTER: usize = 1;
 /// Spares the probes' link. With single ports, nftables would merge the two tests wrongly.
 const SOME: &str = "th dport != 19465-19466 th sport != 19465-19466 numgen random mod 100 < 3";
-const ENDS: [&str; 4] = [
+pub const ENDS: [&str; 4] = [
     "--upstream",
     "10.9.0.1:19465",
     "--downstream",
@@ -23,13 +24,13 @@ const ENDS: [&str; 4] = [
 ];
 
 /// A network whose hosts share a key.
-struct Site {
-    network: Network,
+pub struct Site {
+    pub network: Network,
     folder: tempfile::TempDir,
 }
 
 impl Site {
-    fn of(hosts: usize) -> Option<Site> {
+    pub fn of(hosts: usize) -> Option<Site> {
         let site = Site {
             network: Network::of(hosts)?,
             folder: tempfile::tempdir().unwrap(),
@@ -42,13 +43,18 @@ impl Site {
         self.folder.path().join(name)
     }
 
-    fn command(&self, host: usize, arguments: &[&str]) -> Command {
+    pub fn command(&self, host: usize, arguments: &[&str]) -> Command {
         let mut command = self.network.command(host, program());
         command.args(arguments).current_dir(self.folder.path());
         command
     }
 
-    fn probe(&self, host: usize, flags: &[&str]) -> Daemon {
+    /// A probe that is told the directions.
+    pub fn probe(&self, host: usize, flags: &[&str]) -> Daemon {
+        self.unaided_probe(host, &[&CLIENT_NETS, flags].concat())
+    }
+
+    pub fn unaided_probe(&self, host: usize, flags: &[&str]) -> Daemon {
         let interface = if host == self.network.last() {
             "left"
         } else {
@@ -66,10 +72,10 @@ impl Site {
                 interface,
             ],
         );
-        Daemon::start(command.args(CLIENT_NETS).args(flags), "listening on")
+        Daemon::start(command.args(flags), "listening on")
     }
 
-    fn collect(&self, flags: &[&str]) -> Monitor<'_> {
+    pub fn collect(&self, flags: &[&str]) -> Monitor<'_> {
         let monitor = Monitor::start(
             &self.network,
             0,
@@ -176,6 +182,39 @@ fn probes_that_disagree_are_refused_with_the_difference() {
             && message.contains("--nat"),
         "{message}"
     );
+}
+
+#[test]
+fn a_collectors_flag_is_checked_even_if_it_is_the_default() {
+    let Some(site) = Site::of(3) else { return };
+    let _probes = [0, 2].map(|host| site.probe(host, &["--capacity", "512"]));
+    let arguments = ["collect", "--key-file", "key", "--capacity", "4096"];
+    let message = fail(site.command(0, &arguments).args(ENDS));
+    let difference = "--capacity is 4096 here and 512 at the probes";
+    assert!(message.contains(difference), "{message}");
+}
+
+#[test]
+#[ignore = "needs live learning"]
+fn a_mistyped_port_is_not_skipped_and_nor_is_a_probes_port_on_another_host() {
+    let Some(site) = Site::of(4) else { return };
+    let network = &site.network;
+    let _probes = [0, 2].map(|host| site.unaided_probe(host, &[]));
+    let mut command = site.command(0, &["collect", "--key-file", "key"]);
+    command.args(["--upstream", ENDS[1], "--downstream", "10.9.2.2:5201"]);
+    let mistyped = Monitor::start(network, 0, &mut command);
+    mistyped.wait_until("a complaint", || mistyped.daemon.log().contains(":5201"));
+    drop(mistyped);
+
+    let monitor = site.collect(&ENDS);
+    for address in ["10.9.2.2:5201", "10.9.2.2:19465"] {
+        let [before, _] = monitor.packets("received");
+        let upload = Background::upload(network, [0, 3], address, 2 << 20);
+        monitor.wait_until(address, || monitor.packets("received")[0] > before + 500);
+        drop(upload);
+        monitor.settle();
+    }
+    monitor.assert_no(&["lost", "unexpected"]);
 }
 
 #[test]

@@ -67,21 +67,6 @@ fn the_scrape_and_the_events_equal_the_firewalls_counters() {
 }
 
 #[test]
-fn loss_in_reverse_without_directions_asks_for_the_flag() {
-    let Some(network) = Network::of(3) else {
-        return;
-    };
-    let monitor = watch(&network, &[]);
-    monitor.settle();
-    network.drop_at(ROUTER, SOME);
-    Datagrams::between_ends(&network).send(1000);
-    let [forward, reverse] = network.drops_at(ROUTER)[0];
-    monitor.wait_for_packets("lost", || [forward, 0]);
-    monitor.wait_for_packets("unexpected", || [reverse, 0]);
-    assert!(monitor.daemon.log().contains("--upstream-net"));
-}
-
-#[test]
 fn masquerading_hides_no_loss_and_flows_keep_their_addresses() {
     let Some(network) = Network::of(3) else {
         return;

@@ -13,39 +13,57 @@ use super::harness::{has_program, require, succeed};
 /// `i + 1` has `left` there, where it is 2. Offloads are off.
 pub struct Network {
     names: Vec<String>,
+    /// The hosts of the row. Any others hang on it by [`Network::branch`].
+    row: usize,
 }
 
 impl Network {
     /// `None`, with a word, without root or the tools.
     pub fn of(hosts: usize) -> Option<Network> {
-        static MADE: AtomicUsize = AtomicUsize::new(0);
         let is_root = require(nix::unistd::Uid::effective().is_root(), "root");
         if !(is_root && ["ip", "nft", "ethtool"].into_iter().all(has_program)) {
             return None;
         }
-        let prefix = format!(
-            "tapdiff-{}-{}",
-            std::process::id(),
-            MADE.fetch_add(1, Ordering::Relaxed)
-        );
-        let network = Network {
-            names: (0..hosts).map(|host| format!("{prefix}-{host}")).collect(),
+        let mut network = Network {
+            names: Vec::new(),
+            row: hosts,
         };
-        for (host, name) in network.names.iter().enumerate() {
-            succeed(Command::new("ip").args(["netns", "add", name]));
-            network.run(host, "ip link set lo up");
-            network.inside(host, || {
-                for (setting, value) in [
-                    ("ipv4/ip_forward", "1"),
-                    ("ipv6/conf/all/forwarding", "1"),
-                    ("ipv6/conf/default/accept_dad", "0"),
-                ] {
-                    std::fs::write(format!("/proc/sys/net/{setting}"), value).unwrap();
-                }
-            });
-        }
+        (0..hosts).for_each(|_| _ = network.add_host());
         (0..hosts - 1).for_each(|link| network.connect(link));
         Some(network)
+    }
+
+    fn add_host(&mut self) -> usize {
+        static MADE: AtomicUsize = AtomicUsize::new(0);
+        let (host, number) = (self.names.len(), MADE.fetch_add(1, Ordering::Relaxed));
+        let name = format!("tapdiff-{}-{number}", std::process::id());
+        succeed(Command::new("ip").args(["netns", "add", &name]));
+        self.names.push(name);
+        self.run(host, "ip link set lo up");
+        self.inside(host, || {
+            for (setting, value) in [
+                ("ipv4/ip_forward", "1"),
+                ("ipv6/conf/all/forwarding", "1"),
+                ("ipv6/conf/default/accept_dad", "0"),
+            ] {
+                std::fs::write(format!("/proc/sys/net/{setting}"), value).unwrap();
+            }
+        });
+        host
+    }
+
+    /// Adds a host with this `address` and `gateway`, behind a new interface `side` of `router`.
+    pub fn branch(&mut self, router: usize, address: &str, gateway: &str) -> usize {
+        let host = self.add_host();
+        let name = &self.names[host];
+        let link = format!("ip link add side up type veth peer name left netns {name}");
+        self.run(router, &link);
+        let script = format!(
+            "ip address add {address}/24 dev left; ip link set left up
+             ip route add default via {gateway}"
+        );
+        self.run(host, &script);
+        host
     }
 
     /// Makes the link between host `link` and the next.
@@ -78,7 +96,7 @@ impl Network {
                 );
             }
             for far in if host == link {
-                link + 1..self.names.len()
+                link + 1..self.row
             } else {
                 0..link
             } {
@@ -90,7 +108,7 @@ impl Network {
     }
 
     pub fn last(&self) -> usize {
-        self.names.len() - 1
+        self.row - 1
     }
 
     pub fn command(&self, host: usize, program: &str) -> Command {
@@ -105,9 +123,14 @@ impl Network {
         succeed(self.command(host, "sh").args(["-ec", script]))
     }
 
+    /// What a thread enters to be on a host.
+    pub fn namespace(&self, host: usize) -> File {
+        File::open(format!("/run/netns/{}", self.names[host])).unwrap()
+    }
+
     /// Does `work` on a host. Sockets that it opens stay there.
     pub fn inside<T: Send>(&self, host: usize, work: impl FnOnce() -> T + Send) -> T {
-        let namespace = File::open(format!("/run/netns/{}", self.names[host])).unwrap();
+        let namespace = self.namespace(host);
         let enter_and_work = || {
             setns(namespace, CloneFlags::CLONE_NEWNET).unwrap();
             work()
@@ -115,15 +138,17 @@ impl Network {
         std::thread::scope(|scope| scope.spawn(enter_and_work).join().unwrap())
     }
 
-    /// Copies a host's `ingress` or `egress` at `interface` to a new interface `tap` beside it.
-    pub fn mirror(&self, host: usize, interface: &str, way: &str, tap: &str) {
+    /// Copies a host's `ingress`, `egress` or both at `interface` to a new interface `tap` beside it.
+    pub fn mirror(&self, host: usize, interface: &str, ways: &str, tap: &str) {
         self.run(host, &format!(
             "ip link add {tap} type veth peer name {tap}-feed
              for it in {tap} {tap}-feed; do
                  echo 1 >/proc/sys/net/ipv6/conf/$it/disable_ipv6; ip link set $it up
              done
              tc qdisc show dev {interface} | grep -q clsact || tc qdisc add dev {interface} clsact
-             tc filter add dev {interface} {way} u32 match u32 0 0 action mirred egress mirror dev {tap}-feed"
+             for way in {ways}; do
+                 tc filter add dev {interface} $way u32 match u32 0 0 action mirred egress mirror dev {tap}-feed
+             done"
         ));
     }
 
@@ -144,10 +169,16 @@ impl Network {
 
     /// Has a router drop what matches `rule`, and count it by the direction it travelled in.
     pub fn drop_at(&self, host: usize, rule: &str) {
+        self.drop_in("inet", host, rule);
+    }
+
+    /// The same in a family of tables, such as `bridge`. What comes out of an interface `tunnel`
+    /// travels in reverse.
+    pub fn drop_in(&self, family: &str, host: usize, rule: &str) {
         self.run(host, &format!(
-            "nft 'add table inet loss; add chain inet loss hop {{ type filter hook forward priority 0; }}
-                  add counter inet loss left; add counter inet loss right
-                  add rule inet loss hop {rule} counter name iifname map {{ left: left, right: right }} drop'"
+            "nft 'add table {family} loss; add chain {family} loss hop {{ type filter hook forward priority 0; }}
+                  add counter {family} loss left; add counter {family} loss right
+                  add rule {family} loss hop {rule} counter name iifname map {{ left: left, right: right, tunnel: right }} drop'"
         ));
     }
 
