@@ -3,6 +3,11 @@
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
 
+use std::time::Duration;
+
+use nix::time::clock_getcpuclockid;
+use nix::unistd::Pid;
+
 use self::support::harness::Running;
 use self::support::path::Path;
 use self::support::traffic::Traffic;
@@ -51,14 +56,6 @@ pub fn is_wanted(case: &str) -> bool {
 
 /// The processor time that a process has used, in user space and in the kernel.
 pub fn processor_seconds(process: &Running) -> f64 {
-    const TICKS_PER_SECOND: f64 = 100.0;
-    let stat = std::fs::read_to_string(format!("/proc/{}/stat", process.0.id())).unwrap();
-    let times = stat
-        .rsplit_once(") ")
-        .unwrap()
-        .1
-        .split(' ')
-        .skip(11)
-        .take(2);
-    times.map(|it| it.parse::<f64>().unwrap()).sum::<f64>() / TICKS_PER_SECOND
+    let clock = clock_getcpuclockid(Pid::from_raw(process.0.id() as i32)).unwrap();
+    Duration::from(clock.now().unwrap()).as_secs_f64()
 }
