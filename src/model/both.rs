@@ -1,7 +1,7 @@
 //! A value for each point, direction or side.
 
 use std::marker::PhantomData;
-use std::ops::{Index, IndexMut};
+use std::ops::{AddAssign, Index, IndexMut};
 
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
@@ -110,6 +110,15 @@ impl<K: OneOfTwo, T> IndexMut<K> for Both<K, T> {
     #[inline(always)]
     fn index_mut(&mut self, key: K) -> &mut T {
         &mut self.0[key.index()]
+    }
+}
+
+impl<K, T: AddAssign> AddAssign for Both<K, T> {
+    fn add_assign(&mut self, more: Self) {
+        self.0
+            .iter_mut()
+            .zip(more.0)
+            .for_each(|(sum, more)| *sum += more);
     }
 }
 

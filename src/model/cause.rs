@@ -100,6 +100,9 @@ pub struct Diagnosis {
     pub packets: u64,
     /// The likelihood and its evidence, in a sentence or two.
     pub message: String,
+    /// What to do about it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub advice: Option<String>,
     /// The evidence in numbers.
     pub facts: Facts,
     /// The picture that shows it; live, there is none.

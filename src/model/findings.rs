@@ -1,6 +1,9 @@
 //! The result of comparing two files.
 
-use super::{ByDirection, ByPoint, Direction, Doubt, FlowLoss, List, Notice, Point, Tally};
+use super::{
+    ByDirection, ByPoint, Cause, Diagnosis, Direction, Doubt, FlowLoss, List, Notice, Point,
+    ServiceLoss, Tally, UnexpectedFlow,
+};
 use crate::packet::{Flow, SkipCounts};
 use crate::time::{Nanos, Time};
 
@@ -24,15 +27,21 @@ pub struct Findings {
     pub detected: Vec<Notice>,
     /// What limits the result.
     pub warnings: Vec<Notice>,
+    /// Why packets were lost: forward, then reverse, each largest first. They add up to the loss.
+    pub causes: Vec<Diagnosis>,
+    /// The services of the flows that lost most, worst first; at most 1,000.
+    pub services: Vec<ServiceLoss>,
+    /// The unexpected packets by flow and kind, largest first; at most 1,000.
+    pub unexpected_flows: Vec<UnexpectedFlow>,
     /// How many flows lost something.
     pub lossy_flows: u64,
     /// Every flow that lost something, worst first.
     pub flows: List<FlowLoss>,
     /// Every lost packet in order of time, if they were to be kept.
     pub lost_packets: List<LostPacket>,
-    /// The numbers of each capture's frames that hold lost packets, in order, if they were to be
+    /// Each capture's frames that hold lost packets, in order, if they were to be
     /// kept. An offloaded frame comes once for each lost segment.
-    pub lost_frames: ByPoint<List<u64>>,
+    pub lost_frames: ByPoint<List<LostFrame>>,
 }
 
 /// What one capture held.
@@ -199,4 +208,15 @@ pub struct LostPacket {
     pub flow: Flow,
     /// Its IP length.
     pub length: u32,
+    /// Its likely cause. Live, that is not known yet.
+    pub cause: Option<Cause>,
+}
+
+/// A frame that holds a lost packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LostFrame {
+    /// Its number in its capture.
+    pub number: u64,
+    /// The packet's likely cause.
+    pub cause: Cause,
 }

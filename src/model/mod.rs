@@ -11,6 +11,7 @@ mod notice;
 mod place;
 mod service;
 mod tally;
+mod unexpected;
 
 pub use both::{Both, ByDirection, ByPoint, BySide, OneOfTwo};
 pub use cause::{Cause, Chart, Diagnosis, Facts, KindLoss};
@@ -23,3 +24,4 @@ pub use notice::Notice;
 pub use place::{Direction, Point, Side};
 pub use service::{Service, ServiceLoss};
 pub use tally::{Fate, FlowCount, FlowLoss, FlowTraffic, Outcome, Tally};
+pub use unexpected::{Kind, UnexpectedFlow};

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::net::SocketAddr;
 
-use super::Direction;
-use crate::packet::{Address, protocol};
+use super::{Direction, FlowLoss};
+use crate::packet::{Address, Flow, protocol};
 
 /// The end that many flows share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -15,6 +15,23 @@ pub struct Service {
     pub address: Address,
     /// Its port, if the protocol has any.
     pub port: Option<u16>,
+}
+
+impl Service {
+    /// A flow's sending end and its receiving end.
+    pub fn ends(flow: &Flow) -> [Service; 2] {
+        let (src_port, dst_port) = flow.ports().unzip();
+        [(flow.src, src_port), (flow.dst, dst_port)].map(|(address, port)| Service {
+            protocol: flow.protocol(),
+            address,
+            port,
+        })
+    }
+
+    /// Whether it is an end of this flow.
+    pub fn holds(&self, flow: &Flow) -> bool {
+        Service::ends(flow).contains(self)
+    }
 }
 
 impl fmt::Display for Service {
@@ -48,4 +65,28 @@ pub struct ServiceLoss {
     pub compared: u64,
     /// Those that were lost.
     pub lost: u64,
+}
+
+impl ServiceLoss {
+    /// No flows yet.
+    pub fn none(direction: Direction, service: Service) -> ServiceLoss {
+        ServiceLoss {
+            direction,
+            service,
+            flows: 0,
+            lossy_flows: 0,
+            sent: 0,
+            compared: 0,
+            lost: 0,
+        }
+    }
+
+    /// Counts one of its flows that lost something.
+    pub fn add(&mut self, loss: &FlowLoss) {
+        self.flows += 1;
+        self.lossy_flows += 1;
+        self.sent += loss.traffic.map_or(loss.packets, |it| it.sent);
+        self.compared += loss.traffic.map_or(loss.packets, |it| it.compared);
+        self.lost += loss.packets;
+    }
 }

@@ -28,7 +28,7 @@ use self::timing::Timing;
 use crate::capture::Input;
 use crate::engine::Settings;
 use crate::engine::learn::{Basis, Certainty, Join, Twin, misdirected};
-use crate::model::{ByPoint, CaptureSummary, Findings, FlowLoss, List, LostPacket};
+use crate::model::{ByPoint, CaptureSummary, Findings, FlowLoss, List, LostFrame, LostPacket};
 use crate::model::{Direction, Point};
 use crate::packet::{Filter, Flow};
 use crate::time::Nanos;
@@ -197,6 +197,7 @@ fn conclude(
     let timing = Timing::new(&join.twins, &plan.alignment, options.max_delay);
     let mix = Mix::new(
         &join.twins,
+        timing.as_ref(),
         match plan.basis {
             Basis::Given => misdirected(&join, options.max_delay),
             _ => HashSet::default(),
@@ -250,6 +251,9 @@ fn conclude(
         timeline: settled.timeline,
         detected,
         warnings,
+        causes: settled.lists.lost.causes,
+        services: settled.lists.services,
+        unexpected_flows: settled.lists.unexpected,
         lossy_flows: settled.lists.flow_count,
         flows: List::new(
             (settled.lists.flows, translations),
@@ -261,13 +265,14 @@ fn conclude(
                 }))
             },
         ),
-        lost_packets: List::new(settled.lists.packets, |losses| {
+        lost_packets: List::new(settled.lists.lost.packets, |losses| {
             Box::new(losses.iter().map(|loss| loss.map(LostPacket::from)))
         }),
-        lost_frames: settled
-            .lists
-            .frames
-            .map(|frames| List::new(frames, |frames| Box::new(frames.iter()))),
+        lost_frames: settled.lists.lost.frames.map(|frames| {
+            List::new(frames, |frames| {
+                Box::new(frames.iter().map(|it| it.map(LostFrame::from)))
+            })
+        }),
     };
     Ok((findings, settled.suspects))
 }

@@ -1,6 +1,7 @@
 //! Totals over time, in a bounded number of buckets that widen as the capture goes on.
 
 use std::collections::VecDeque;
+use std::ops::{AddAssign, Range};
 
 use crate::model::{Bucket, ByDirection, Direction, Tally, Timeline};
 use crate::packet::Sighting;
@@ -8,17 +9,17 @@ use crate::time::{MILLISECOND, Nanos, Time};
 
 const MAX_BUCKETS: i64 = 8192;
 
-pub(super) struct Buckets {
+pub(super) struct Buckets<T = ByDirection<Tally>> {
     step: Nanos,
     /// The first bucket's start, in steps.
     first: i64,
-    tallies: VecDeque<ByDirection<Tally>>,
+    tallies: VecDeque<T>,
     /// The bucket used last, and its times; most packets fall in the same one.
-    latest: (usize, std::ops::Range<Time>),
+    latest: (usize, Range<Time>),
 }
 
-impl Default for Buckets {
-    fn default() -> Buckets {
+impl<T> Default for Buckets<T> {
+    fn default() -> Self {
         Buckets {
             step: MILLISECOND,
             first: 0,
@@ -28,25 +29,26 @@ impl Default for Buckets {
     }
 }
 
-impl Buckets {
+impl<T: Copy + Default + AddAssign> Buckets<T> {
     /// The tallies of the bucket that holds `time`.
     #[inline]
-    pub fn at(&mut self, time: Time) -> &mut ByDirection<Tally> {
+    pub fn at(&mut self, time: Time) -> &mut T {
         if !self.latest.1.contains(&time) {
             self.find(time);
         }
         &mut self.tallies[self.latest.0]
     }
 
-    /// Counts sightings as received.
-    pub fn receive(&mut self, mut sightings: &[Sighting], direction: Direction) {
+    /// Has `count` add each run of sightings to the bucket that holds it.
+    #[inline]
+    pub fn add(&mut self, mut sightings: &[Sighting], count: impl Fn(&mut T, &[Sighting])) {
         while let Some((first, rest)) = sightings.split_first() {
             self.at(first.time);
             let with_it = rest
                 .iter()
                 .take_while(|it| self.latest.1.contains(&it.time))
                 .count();
-            self.tallies[self.latest.0][direction].received += 1 + with_it as u64;
+            count(&mut self.tallies[self.latest.0], &sightings[..=with_it]);
             sightings = &rest[with_it..];
         }
     }
@@ -80,12 +82,27 @@ impl Buckets {
         let narrow = std::mem::take(&mut self.tallies);
         for (place, tallies) in (self.first.rem_euclid(2) as usize..).zip(narrow) {
             self.tallies.resize(place / 2 + 1, Default::default());
-            for (direction, &tally) in tallies.iter() {
-                self.tallies[place / 2][direction] += tally;
-            }
+            self.tallies[place / 2] += tallies;
         }
         self.first = self.first.div_euclid(2);
         self.step *= 2;
+    }
+
+    /// Each bucket's times and tallies, in order.
+    pub fn iter(&self) -> impl Iterator<Item = (Range<Time>, &T)> {
+        let starts = (self.first..).map(|number| Time(number.saturating_mul(self.step)));
+        starts
+            .map(|start| start..start + self.step)
+            .zip(&self.tallies)
+    }
+}
+
+impl Buckets {
+    /// Counts sightings as received.
+    pub fn receive(&mut self, sightings: &[Sighting], direction: Direction) {
+        self.add(sightings, |tallies, run| {
+            tallies[direction].received += run.len() as u64
+        });
     }
 
     /// The buckets count received packets as the upstream point saw them, which fragments and

@@ -173,6 +173,11 @@ impl Timing {
         })
     }
 
+    /// Each timed packet's upstream time and delay.
+    pub fn samples(&self) -> ByDirection<&[(Time, Nanos)]> {
+        self.samples.each_ref().map(Vec::as_slice)
+    }
+
     pub fn delays(&self) -> ByDirection<Option<Delay>> {
         self.samples.each_ref().map(|samples| quantiles(samples))
     }

@@ -12,10 +12,11 @@ use super::SCHEMA;
 use super::doubts::remedy;
 use super::words::total;
 use crate::model::{
-    ByDirection, CaptureSummary, Clock, DelayBasis, Direction, Findings, FlowLoss, LostPacket,
-    Notice, Tally, Timeline, Unconfirmed, UnconfirmedFlow,
+    ByDirection, CaptureSummary, Cause, Clock, DelayBasis, Diagnosis, Direction, Findings,
+    FlowLoss, LostPacket, Notice, ServiceLoss, Tally, Timeline, Unconfirmed, UnconfirmedFlow,
+    UnexpectedFlow,
 };
-use crate::packet::{Address, Flow, Skip};
+use crate::packet::{Address, Flow, Skip, protocol};
 use crate::time::seconds;
 
 const TIMELINE_STEPS: usize = 120;
@@ -78,6 +79,7 @@ struct Packet {
     #[serde(flatten)]
     name: FlowName,
     length: u32,
+    cause: Option<Cause>,
 }
 
 impl From<LostPacket> for Packet {
@@ -88,6 +90,7 @@ impl From<LostPacket> for Packet {
             captured,
             flow,
             length,
+            cause,
             ..
         }: LostPacket,
     ) -> Packet {
@@ -97,6 +100,7 @@ impl From<LostPacket> for Packet {
             time: seconds(captured.0),
             name: flow.into(),
             length,
+            cause,
         }
     }
 }
@@ -118,7 +122,10 @@ impl<T: Serialize, I: Iterator<Item = io::Result<T>>> Serialize for Streamed<I> 
 struct Report<'a, Flows, Packets> {
     schema: u32,
     directions: ByDirection<Tally>,
+    causes: &'a [Diagnosis],
     flows: Flows,
+    services: Vec<Value>,
+    unexpected_flows: Vec<Value>,
     warnings: &'a [Notice],
     detected: &'a [Notice],
     unconfirmed: Vec<Value>,
@@ -145,6 +152,9 @@ pub fn write_json(findings: &Findings, with_packets: bool, out: &mut impl Write)
                 .map(|it| it.map(LossyFlow::from))
                 .into(),
         ),
+        causes: &findings.causes,
+        services: findings.services.iter().map(service).collect(),
+        unexpected_flows: findings.unexpected_flows.iter().map(unexpected).collect(),
         warnings: &findings.warnings,
         detected: &findings.detected,
         unconfirmed: findings.unconfirmed.iter().map(unconfirmed).collect(),
@@ -164,6 +174,28 @@ pub fn write_json(findings: &Findings, with_packets: bool, out: &mut impl Write)
     };
     serde_json::to_writer(&mut *out, &report)?;
     writeln!(out)
+}
+
+fn service(it: &ServiceLoss) -> Value {
+    json!({
+        "direction": it.direction,
+        "protocol": protocol::name(it.service.protocol),
+        "address": it.service.address,
+        "port": it.service.port,
+        "flows": it.flows,
+        "lossy_flows": it.lossy_flows,
+        "sent_packets": it.sent,
+        "compared_packets": it.compared,
+        "lost_packets": it.lost,
+    })
+}
+
+fn unexpected(it: &UnexpectedFlow) -> Value {
+    let mut flow = json!(FlowName::from(it.flow));
+    flow["direction"] = json!(it.direction);
+    flow["kind"] = json!(it.kind.name());
+    flow["packets"] = json!(it.packets);
+    flow
 }
 
 fn capture(capture: &CaptureSummary) -> Value {

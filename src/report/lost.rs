@@ -21,16 +21,17 @@ pub fn write_lost(
         let mut has_more = true;
         while has_more && next.is_some() {
             let mut copy = |frame: &Frame<'_>| {
-                if next == Some(frame.number) {
+                if let Some(lost) = next.filter(|it| it.number == frame.number) {
                     let comment = format!(
-                        "lost {}: {} frame {}",
+                        "lost {}: {} frame {}, cause {}",
                         direction.name(),
                         point.name(),
-                        frame.number
+                        frame.number,
+                        lost.cause.name()
                     );
                     writer.frame(point.name(), frame, &comment)?;
                 }
-                while next.is_some_and(|number| number <= frame.number) {
+                while next.is_some_and(|it| it.number <= frame.number) {
                     next = wanted.next().transpose()?;
                 }
                 io::Result::Ok(())

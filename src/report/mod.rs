@@ -5,6 +5,7 @@ mod events;
 mod html;
 mod json;
 mod lost;
+mod sufferers;
 mod text;
 mod words;
 

@@ -3,13 +3,15 @@
 use std::io::{self, Write};
 
 use super::doubts::{aside, remedy, suspect_flow, suspicion};
-use super::words::{Count, delay_caveat, flow_name, printable, short_verdict, total};
-use crate::model::{Direction, Findings};
+use super::sufferers::{Sufferers, sent_and_share, service_name};
+use super::words::{Count, delay_caveat, flow_name, percent, printable, short_verdict, total};
+use crate::model::{Cause, Direction, Findings};
 use crate::packet::Skip;
 use crate::time::Span;
 
 const WORST_FLOWS: usize = 10;
 const SUSPECT_FLOWS: usize = 5;
+const UNEXPECTED_FLOWS: usize = 5;
 const TIMELINE_WIDTH: usize = 60;
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 
@@ -26,9 +28,11 @@ pub fn write_text(findings: &Findings, with_packets: bool, out: &mut impl Write)
             short_verdict(&findings.directions[Direction::Forward])
         )?;
     }
+    causes(findings, out)?;
     suspects(findings, out)?;
+    sufferers(findings, out)?;
+    unexpected(findings, out)?;
     if findings.lossy_flows > 0 {
-        flows(findings, out)?;
         timeline(findings, out)?;
     }
     writeln!(out)?;
@@ -39,20 +43,34 @@ pub fn write_text(findings: &Findings, with_packets: bool, out: &mut impl Write)
     if with_packets && findings.lossy_flows > 0 {
         writeln!(
             out,
-            "\nLost packets\n{:>10}  {:<27}  direction  length  flow",
-            "frame", "time"
+            "\nLost packets\n{:>10}  {:<27}  direction  length  {:<15}  flow",
+            "frame", "time", "cause"
         )?;
         for packet in findings.lost_packets.iter() {
             let it = packet?;
             writeln!(
                 out,
-                "{:>10}  {}  {:<9}  {:>6}  {}",
+                "{:>10}  {}  {:<9}  {:>6}  {:<15}  {}",
                 it.frame,
                 it.captured,
                 it.direction.name(),
                 it.length,
+                it.cause.map_or("", Cause::name),
                 it.flow
             )?;
+        }
+    }
+    Ok(())
+}
+
+fn causes(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
+    for causes in findings.causes.chunk_by(|a, b| a.direction == b.direction) {
+        writeln!(out, "\nWhy, {}", causes[0].direction.name())?;
+        for it in causes {
+            writeln!(out, "  {}", it.message)?;
+            it.advice
+                .iter()
+                .try_for_each(|advice| writeln!(out, "    {advice}"))?;
         }
     }
     Ok(())
@@ -68,27 +86,67 @@ fn suspects(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
     Ok(())
 }
 
-fn flows(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
-    writeln!(
-        out,
-        "\nWorst flows\n{:>10}  {:>12}  direction  flow",
-        "lost", "bytes"
-    )?;
-    for loss in findings.flows.iter().take(WORST_FLOWS) {
-        let it = loss?;
+fn sufferers(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
+    let Sufferers {
+        services,
+        flows,
+        more,
+    } = Sufferers::of(findings, WORST_FLOWS)?;
+    let row = |[lost, sent, share, direction, name]: [&str; 5]| {
+        format!("{lost:>10}  {sent:>11}  {share:>8}  {direction:<9}  {name}")
+    };
+    let heading = |name| row(["lost", "of sent", "share", "direction", name]);
+    if !services.is_empty() {
+        writeln!(out, "\nWorst services\n{}", heading("service"))?;
+    }
+    for it in services {
+        let [lost, sent] = [it.lost, it.sent].map(|it| Count(it).to_string());
+        let share = percent(it.lost, it.compared);
         writeln!(
             out,
-            "{:>10}  {:>12}  {:<9}  {}",
-            Count(it.packets),
-            Count(it.bytes),
-            it.direction.name(),
-            flow_name(&it)
+            "{}",
+            row([&lost, &sent, &share, it.direction.name(), &service_name(it)])
         )?;
     }
-    match findings.lossy_flows.saturating_sub(WORST_FLOWS as u64) {
+    if !flows.is_empty() {
+        writeln!(out, "\nWorst flows\n{}", heading("flow"))?;
+    }
+    for it in &flows {
+        let (lost, (sent, share)) = (Count(it.packets).to_string(), sent_and_share(it));
+        writeln!(
+            out,
+            "{}",
+            row([&lost, &sent, &share, it.direction.name(), &flow_name(it)])
+        )?;
+    }
+    match more {
         0 => Ok(()),
         more => writeln!(out, "  and {} more; --json lists them all", Count(more)),
     }
+}
+
+fn unexpected(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
+    let flows = &findings.unexpected_flows;
+    if !flows.is_empty() {
+        writeln!(
+            out,
+            "\nUnexpected: seen only at their second point\n{:>10}  direction  flow",
+            "packets"
+        )?;
+    }
+    for it in flows.iter().take(UNEXPECTED_FLOWS) {
+        let (direction, kind) = (it.direction.name(), it.kind.description());
+        writeln!(
+            out,
+            "{:>10}  {direction:<9}  {}: {kind}",
+            Count(it.packets),
+            it.flow
+        )?;
+    }
+    if flows.len() > UNEXPECTED_FLOWS {
+        writeln!(out, "  and more; --json lists the largest")?;
+    }
+    Ok(())
 }
 
 fn timeline(findings: &Findings, out: &mut impl Write) -> io::Result<()> {

@@ -1,23 +1,7 @@
 //! Numbers and sentences that the reports share.
 
-use std::fmt;
-
 use crate::model::{Bucket, DelayBasis, Direction, FlowLoss, Tally};
-
-/// Shows a count with its thousands marked.
-pub struct Count(pub u64);
-
-impl fmt::Display for Count {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut digits = self.0.to_string();
-        (1..digits.len())
-            .rev()
-            .skip(2)
-            .step_by(3)
-            .for_each(|at| digits.insert(at, ','));
-        f.pad(&digits)
-    }
-}
+pub(super) use crate::units::{Count, percent};
 
 /// Text from a user or a file, unable to break a line or steer a terminal.
 pub fn printable(text: &str) -> String {
@@ -29,16 +13,6 @@ pub fn printable(text: &str) -> String {
         }
     };
     text.chars().map(escaped).collect()
-}
-
-/// Never rounds some to none, or most to all.
-pub(super) fn percent(part: u64, whole: u64) -> String {
-    let percent = 100.0 * part as f64 / whole.max(1) as f64;
-    let decimals = match part {
-        _ if part == 0 || part >= whole => 0,
-        _ => (1.0 - percent.min(100.0 - percent).log10().floor()).max(2.0) as usize,
-    };
-    format!("{percent:.decimals$}%")
 }
 
 /// What became of one direction's packets.
@@ -96,28 +70,4 @@ pub(super) fn total(buckets: &[Bucket], direction: Direction) -> Tally {
         .iter()
         .for_each(|bucket| total += bucket.directions[direction]);
     total
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn numbers_keep_what_matters() {
-        assert_eq!(
-            [0, 999, 1000, 1_234_567].map(|it| Count(it).to_string()),
-            ["0", "999", "1,000", "1,234,567"]
-        );
-        let shares = [
-            (0, 0),
-            (1, 3),
-            (1, 40_000_000),
-            (999_999, 1_000_000),
-            (5, 5),
-        ];
-        assert_eq!(
-            shares.map(|(part, whole)| percent(part, whole)),
-            ["0%", "33.33%", "0.0000025%", "99.99990%", "100%"]
-        );
-    }
 }

@@ -84,6 +84,12 @@ impl Report {
                 "{}",
                 report.0["directions"]
             );
+            let causes = report
+                .list("causes")
+                .iter()
+                .filter(|it| it["direction"] == direction);
+            let explained: u64 = causes.filter_map(|it| it["packets"].as_u64()).sum();
+            assert_eq!(explained, count("lost"), "{}", report.0["causes"]);
             for name in ["sent", "lost"] {
                 let steps = report.0["timeline"][direction][name].as_array().unwrap();
                 assert_eq!(

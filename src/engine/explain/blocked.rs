@@ -174,14 +174,14 @@ fn finding(inquiry: &Inquiry<'_>, candidate: &Candidate<'_>) -> Finding {
     };
     let tell = move |packets| {
         format!(
-            "Looks like a filter or a missing route: all {} packets {scope} were lost{when}, while other traffic passed.{} Check the rules and routes for it.",
+            "Looks like a filter or a missing route: all {} packets {scope} were lost{when}, while other traffic passed.{}",
             Count(packets),
             said.sentence(),
         )
     };
     let times = candidate.times.clone();
     let covers = move |it: &Packet| scope.holds(&it.flow) && times.contains(&it.time);
-    Finding::new(Cause::Blocked, facts, covers, tell)
+    Finding::new(Cause::Blocked, facts, covers, tell).advising("Check the rules and routes for it.")
 }
 
 /// Packets that something turned away in so many words, however few.
@@ -201,7 +201,7 @@ pub(super) fn rejected(inquiry: &Inquiry<'_>) -> Option<Finding> {
     let which = scope.map_or(String::new(), |it| format!(" {it}"));
     let tell = move |packets| {
         format!(
-            "Looks like a filter or a missing route turned away {}{which}.{} Check the rules and routes there.",
+            "Looks like a filter or a missing route turned away {}{which}.{}",
             counted(packets, "packet"),
             said.sentence(),
         )
@@ -210,5 +210,8 @@ pub(super) fn rejected(inquiry: &Inquiry<'_>) -> Option<Finding> {
         Some(scope) => scope.holds(&it.flow),
         None => flows.contains(&it.flow) && times.contains(&it.time),
     };
-    Some(Finding::new(Cause::Blocked, facts, covers, tell))
+    Some(
+        Finding::new(Cause::Blocked, facts, covers, tell)
+            .advising("Check the rules and routes there."),
+    )
 }

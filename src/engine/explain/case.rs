@@ -125,7 +125,23 @@ impl<T> Reservoir<T> {
 
 /// Stands in for a random number, so that equal input gives an equal report.
 pub(super) fn scrambled(number: u64) -> u64 {
-    crate::packet::hash(number, number.rotate_left(32), 0)
+    // SplitMix64's steps, which leave no trace of the order in numbers that count up.
+    let mixed = number.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let mixed = (mixed ^ mixed >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    mixed ^ mixed >> 31
+}
+
+/// Gives the same numbers each time, which look random.
+#[derive(Default)]
+pub struct Dice(u64);
+
+impl Dice {
+    /// Above 0 and at most 1.
+    pub fn roll(&mut self) -> f64 {
+        self.0 += 1;
+        ((scrambled(self.0) >> 11) + 1) as f64 / (1u64 << 53) as f64
+    }
 }
 
 /// All the traffic of one step of time.

@@ -19,6 +19,7 @@ const RATE_STEPS: i64 = 60;
 pub(super) fn chart(
     finding: &Finding,
     case: &Case,
+    services: &Services,
     is_open: &dyn Fn(&Packet) -> bool,
 ) -> Option<Chart> {
     let view = View { case, is_open };
@@ -59,8 +60,6 @@ pub(super) fn chart(
         Cause::IdleTimeout => either("kind of packet", "after a fatal silence", "other packets"),
         Cause::Class => view.kinds("traffic class", |it| it.dscp, |dscp| class_name(*dscp)),
         Cause::Blocked => {
-            let all = case.lost.packets.iter().chain(&case.passed.packets);
-            let services = Services::among(all.map(|it| it.flow));
             worst_first(view.kinds("service", |it| services.of(&it.flow), ToString::to_string))
         }
         Cause::SomeFlows => worst_first(view.kinds("flow", |it| it.flow, ToString::to_string)),

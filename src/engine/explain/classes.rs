@@ -68,16 +68,14 @@ fn fragments(inquiry: &Inquiry<'_>, least_share: f64) -> Option<Finding> {
     };
     let tell = move |packets| {
         format!(
-            "Looks like fragments are dropped: {} were lost, {shares}. Let fragments through, or have the sender make smaller datagrams.",
+            "Looks like fragments are dropped: {} were lost, {shares}.",
             counted(packets, noun),
         )
     };
-    Some(Finding::new(
-        Cause::Fragments,
-        Facts::default(),
-        covers,
-        tell,
-    ))
+    Some(
+        Finding::new(Cause::Fragments, Facts::default(), covers, tell)
+            .advising("Let fragments through, or have the sender make smaller datagrams."),
+    )
 }
 
 pub(super) fn new_connections(inquiry: &Inquiry<'_>) -> Option<Finding> {
@@ -88,16 +86,15 @@ pub(super) fn new_connections(inquiry: &Inquiry<'_>) -> Option<Finding> {
         let shares = shares(inquiry, contrast, "the other packets");
         let tell = move |packets| {
             format!(
-                "Looks like a race to track new connections: {} that came right behind the first of a flow were lost, {shares}. A NAT or a stateful firewall does this, as to DNS queries that are sent in pairs.",
+                "Looks like a race to track new connections: {} that came right behind the first of a flow were lost, {shares}.",
                 counted(packets, "packet"),
             )
         };
-        return Some(Finding::new(
-            Cause::NewConnections,
-            Facts::default(),
-            is_racing,
-            tell,
-        ));
+        return Some(
+            Finding::new(Cause::NewConnections, Facts::default(), is_racing, tell).advising(
+                "A NAT or a stateful firewall does this, as to DNS queries that are sent in pairs.",
+            ),
+        );
     }
     let contrast = standing_out(inquiry, 2, &is_first)?;
     let lost = inquiry.lost_of(&is_first);
@@ -120,17 +117,22 @@ pub(super) fn new_connections(inquiry: &Inquiry<'_>) -> Option<Finding> {
     let said = inquiry.rejections.about(&lost);
     let tell = move |packets| {
         format!(
-            "Looks like a limit on new connections: {} that open one were lost, {shares}.{} Look for a full connection table, a NAT that is short of ports, or a limit on SYNs.",
+            "Looks like a limit on new connections: {} that open one were lost, {shares}.{}",
             counted(packets, "packet"),
             said.sentence(),
         )
     };
-    Some(Finding::new(
-        Cause::NewConnections,
-        said.with(Facts::default()),
-        is_first,
-        tell,
-    ))
+    Some(
+        Finding::new(
+            Cause::NewConnections,
+            said.with(Facts::default()),
+            is_first,
+            tell,
+        )
+        .advising(
+            "Look for a full connection table, a NAT that is short of ports, or a limit on SYNs.",
+        ),
+    )
 }
 
 /// The packets that open flows other than TCP. Only whole samples show them.
@@ -215,17 +217,15 @@ fn class(inquiry: &Inquiry<'_>, fits: impl Fn(&[&Packet], Contrast) -> bool) -> 
     };
     let tell = move |packets| {
         format!(
-            "Looks like one traffic class is dropped: {} with {} were lost, {shares}. Check the QoS policy for that class.",
+            "Looks like one traffic class is dropped: {} with {} were lost, {shares}.",
             counted(packets, "packet"),
             class_name(dscp),
         )
     };
-    Some(Finding::new(
-        Cause::Class,
-        facts,
-        move |it| it.dscp == dscp,
-        tell,
-    ))
+    Some(
+        Finding::new(Cause::Class, facts, move |it| it.dscp == dscp, tell)
+            .advising("Check the QoS policy for that class."),
+    )
 }
 
 /// "DSCP 10 (AF11)"

@@ -140,7 +140,7 @@ fn queue(
     };
     let tell = move |packets| {
         format!(
-            "Looks like a full queue: {} were lost while the delay stood at about {}{}{}. Send less, raise that link's rate, or give it fair queueing.",
+            "Looks like a full queue: {} were lost while the delay stood at about {}{}{}.",
             counted(packets, "packet"),
             Span(delay),
             floor.map_or(String::new(), |it| format!(" (up from {})", Span(it))),
@@ -148,6 +148,7 @@ fn queue(
         )
     };
     Finding::new(Cause::Queue, facts, within(times), tell)
+        .advising("Send less, raise that link's rate, or give it fair queueing.")
 }
 
 fn at_rate(bytes_per_second: f64) -> (BitRate, Facts) {
@@ -162,20 +163,22 @@ fn policer(bytes_per_second: f64, times: Times) -> Finding {
     let (rate, facts) = at_rate(bytes_per_second);
     let tell = move |packets| {
         format!(
-            "Looks like a policer: {} were lost while a steady {rate} passed, and the delay did not rise. Shape the traffic to just below that rate, or have the limit raised.",
+            "Looks like a policer: {} were lost while a steady {rate} passed, and the delay did not rise.",
             counted(packets, "packet"),
         )
     };
     Finding::new(Cause::Policer, facts, within(times), tell)
+        .advising("Shape the traffic to just below that rate, or have the limit raised.")
 }
 
 fn undecided(bytes_per_second: f64, times: Times) -> Finding {
     let (rate, facts) = at_rate(bytes_per_second);
     let tell = move |packets| {
         format!(
-            "{} were lost while a steady {rate} passed, by a policer or a full queue. The delay at a quiet time would tell which.",
+            "{} were lost while a steady {rate} passed, by a policer or a full queue.",
             counted(packets, "packet"),
         )
     };
     Finding::new(Cause::Unexplained, facts, within(times), tell)
+        .advising("The delay at a quiet time would tell which.")
 }

@@ -24,17 +24,20 @@ pub(super) fn late(inquiry: &Inquiry<'_>) -> Option<Finding> {
     };
     let tell = move |packets| {
         format!(
-            "Looks like a stall, not a drop: {} did arrive, but up to {} late. --max-delay {}s counts them as received.",
+            "Looks like a stall, not a drop: {} did arrive, but up to {} late.",
             counted(packets, "packet"),
             Span(longest),
-            longest / SECOND + 1,
         )
     };
+    let advice = format!(
+        "Look for a tunnel or a radio link that holds packets back. --max-delay {}s counts them as received.",
+        longest / SECOND + 1
+    );
     let slowest_passed = inquiry.passed.iter().filter_map(|it| it.delay).max();
     let covers = move |it: &Packet| {
         it.delay.is_some() && (it.delay > slowest_passed || it.delay >= Some(shortest))
     };
-    Some(Finding::new(Cause::Late, facts, covers, tell))
+    Some(Finding::new(Cause::Late, facts, covers, tell).advising(advice))
 }
 
 pub(super) fn ttl(inquiry: &Inquiry<'_>) -> Option<Finding> {
@@ -79,17 +82,15 @@ pub(super) fn ttl(inquiry: &Inquiry<'_>) -> Option<Finding> {
     };
     let tell = move |packets| {
         format!(
-            "Looks like the TTL ran out: {} had a TTL of {ttl}{or_less}{path}.{} Unless this is a traceroute, raise the sender's TTL.",
+            "Looks like the TTL ran out: {} had a TTL of {ttl}{or_less}{path}.{}",
             counted(packets, "packet"),
             said.sentence(),
         )
     };
-    Some(Finding::new(
-        Cause::Ttl,
-        facts,
-        move |it| it.ttl <= ttl,
-        tell,
-    ))
+    Some(
+        Finding::new(Cause::Ttl, facts, move |it| it.ttl <= ttl, tell)
+            .advising("Unless this is a traceroute, raise the sender's TTL."),
+    )
 }
 
 /// A TTL that others got by with ran out, so these packets went a far longer way.
@@ -105,11 +106,11 @@ fn routing_loop(inquiry: &Inquiry<'_>, told: &[&Packet]) -> Option<Finding> {
     });
     let tell = move |packets| {
         format!(
-            "Looks like a routing loop: {} ran out of a TTL as high as {ttl}.{} Check the routes there.",
+            "Looks like a routing loop: {} ran out of a TTL as high as {ttl}.{}",
             counted(packets, "packet"),
             said.sentence(),
         )
     };
     let covers = move |it: &Packet| times.contains(&it.time) && receivers.contains(&it.flow.dst);
-    Some(Finding::new(Cause::Ttl, facts, covers, tell))
+    Some(Finding::new(Cause::Ttl, facts, covers, tell).advising("Check the routes there."))
 }

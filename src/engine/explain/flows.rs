@@ -200,7 +200,7 @@ pub(super) fn some_flows(inquiry: &Inquiry<'_>) -> Option<Finding> {
     let [theirs, others] = [contrast.kind, contrast.others].map(|it| inquiry.percent(it));
     let tell = move |packets| {
         format!(
-            "Looks like one bad path of several: {} of {} like flows{} lost {} ({theirs} of theirs), and the others {others}. Check each member of the bundle or ECMP group.",
+            "Looks like one bad path of several: {} of {} like flows{} lost {} ({theirs} of theirs), and the others {others}.",
             Count(lossy_flows),
             Count(flows),
             if is_sampled { " in a sample" } else { "" },
@@ -213,5 +213,8 @@ pub(super) fn some_flows(inquiry: &Inquiry<'_>) -> Option<Finding> {
             >= 4.0 * (1.0 - mixture.bad_flows) * mixture.good_loss;
     let covers =
         move |it: &Packet| bad.contains(&it.flow) || takes_the_rest && !good.contains(&it.flow);
-    Some(Finding::new(Cause::SomeFlows, facts, covers, tell))
+    Some(
+        Finding::new(Cause::SomeFlows, facts, covers, tell)
+            .advising("Check each member of the bundle or ECMP group."),
+    )
 }

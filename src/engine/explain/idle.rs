@@ -70,7 +70,7 @@ pub(super) fn idle_timeout(inquiry: &Inquiry<'_>) -> Option<Finding> {
         .len() as u64;
     let tell = move |packets| {
         format!(
-            "Looks like an idle timeout: {} died after a silence of {}{}, and lost {}.{} Send keepalives more often than that, or raise the timeout of the NAT, firewall or balancer.",
+            "Looks like an idle timeout: {} died after a silence of {}{}, and lost {}.{}",
             counted(conversations, "conversation"),
             Span(shortest),
             if conversations > 1 { " or more" } else { "" },
@@ -91,7 +91,7 @@ pub(super) fn idle_timeout(inquiry: &Inquiry<'_>) -> Option<Finding> {
         Some(_) => !it.came_back && it.flow_packets > 0,
         None => is_sampled && !it.came_back && it.silence >= shortest,
     };
-    Some(Finding::new(Cause::IdleTimeout, facts, covers, tell))
+    Some(Finding::new(Cause::IdleTimeout, facts, covers, tell).advising("Send keepalives more often than that, or raise the timeout of the NAT, firewall or balancer."))
 }
 
 fn deaths<'a>(inquiry: &Inquiry<'a>) -> Vec<Death<'a>> {

@@ -25,6 +25,7 @@ pub(super) struct Finding {
     pub covers: Box<dyn Fn(&Packet) -> bool + Send>,
     /// The message, given how many it dropped.
     tell: Box<dyn Fn(u64) -> String + Send>,
+    advice: Option<String>,
 }
 
 impl Finding {
@@ -39,6 +40,14 @@ impl Finding {
             facts,
             covers: Box::new(covers),
             tell: Box::new(tell),
+            advice: None,
+        }
+    }
+
+    pub fn advising(self, advice: impl Into<String>) -> Finding {
+        Finding {
+            advice: Some(advice.into()),
+            ..self
         }
     }
 
@@ -48,6 +57,7 @@ impl Finding {
             cause: self.cause,
             packets,
             message: (self.tell)(packets),
+            advice: self.advice.clone(),
             facts: self.facts.clone(),
             chart: None,
         }

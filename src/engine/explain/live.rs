@@ -207,6 +207,7 @@ impl Explainer {
                     "No cause can be told for {}: they were counted, but not named.",
                     counted(packets, "packet")
                 ),
+                advice: None,
                 facts: Facts::default(),
                 chart: None,
             });

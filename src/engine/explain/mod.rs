@@ -28,7 +28,7 @@ mod scope;
 mod size;
 mod steady;
 
-pub use case::{Case, Load, Packet, Reservoir, Sample};
+pub use case::{Case, Dice, Load, Packet, Reservoir, Sample};
 pub use live::{Explainer, Period};
 pub use scope::Services;
 
@@ -64,6 +64,7 @@ pub struct Explanation {
     direction: Direction,
     /// The last one covers every packet.
     findings: Vec<(Finding, u64)>,
+    services: Services,
 }
 
 impl Explanation {
@@ -87,15 +88,11 @@ impl Explanation {
         Explanation {
             direction: case.direction,
             findings,
+            services: inquiry.services,
         }
     }
 
-    /// The cause of a lost packet.
-    pub fn cause_of(&self, lost: &Packet) -> Cause {
-        self.findings[self.rule_for(lost)].0.cause
-    }
-
-    /// The same, and counts `packets` like it for the diagnoses.
+    /// The cause of a lost packet. Counts `packets` like it for the diagnoses.
     pub fn count(&mut self, lost: &Packet, packets: u64) -> Cause {
         let rule = self.rule_for(lost);
         let (finding, count) = &mut self.findings[rule];
@@ -111,13 +108,18 @@ impl Explanation {
                 let earlier = &self.findings[..rule];
                 let is_open = |it: &Packet| !earlier.iter().any(|(other, _)| (other.covers)(it));
                 diagnoses.push(Diagnosis {
-                    chart: charts::chart(finding, case, &is_open),
+                    chart: charts::chart(finding, case, &self.services, &is_open),
                     ..finding.diagnosis(self.direction, *count)
                 });
             }
         }
         diagnoses.sort_by_key(|it| (it.cause == Cause::Unexplained, u64::MAX - it.packets));
         diagnoses
+    }
+
+    /// Which end of each flow it takes for the service.
+    pub fn into_services(self) -> Services {
+        self.services
     }
 
     fn rule_for(&self, lost: &Packet) -> usize {

@@ -45,18 +45,18 @@ pub(super) fn outage(inquiry: &Inquiry<'_>) -> Option<Finding> {
                 "{count} outages: all {packets} packets were lost while they lasted, the longest for {lasted} from {start}"
             ),
         };
-        format!(
-            "Looks like {what}.{} Look for a link flap, a failover or a route change at that time.",
-            said.sentence()
-        )
+        format!("Looks like {what}.{}", said.sentence())
     };
     let times: Times = outages.iter().filter_map(|run| span(run)).collect();
-    Some(Finding::new(
-        Cause::Outage,
-        facts,
-        move |it| times.contains(it.time),
-        tell,
-    ))
+    Some(
+        Finding::new(
+            Cause::Outage,
+            facts,
+            move |it| times.contains(it.time),
+            tell,
+        )
+        .advising("Look for a link flap, a failover or a route change at that time."),
+    )
 }
 
 /// The part of a run that is an outage, if any. So many sampled packets passed `before` it.

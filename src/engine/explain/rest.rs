@@ -45,11 +45,12 @@ pub(super) fn rest(inquiry: &Inquiry<'_>) -> Finding {
     let share = inquiry.percent(totals);
     let tell = move |packets| {
         format!(
-            "Looks like random loss: {} ({share}) were lost evenly over time, flows and sizes. Check for a bad cable, optic or radio link in the interfaces' error counters.",
+            "Looks like random loss: {} ({share}) were lost evenly over time, flows and sizes.",
             counted(packets, "packet"),
         )
     };
     Finding::new(Cause::Random, Facts::default(), |_| true, tell)
+        .advising("Check for a bad cable, optic or radio link in the interfaces' error counters.")
 }
 
 /// The clearest way in which the loss is uneven, in words.

@@ -23,7 +23,7 @@ impl Services {
     pub fn among(flows: impl Iterator<Item = Flow>) -> Services {
         let flows: HashSet<Flow> = flows.map(|it| it.min(it.reversed())).collect();
         let mut shared = HashMap::<Service, u32>::default();
-        for end in flows.iter().flat_map(ends) {
+        for end in flows.iter().flat_map(Service::ends) {
             // Counting the clients' ends too would double the memory, and they are seldom shared.
             if end.port.is_some_and(|port| port < FIRST_EPHEMERAL) || flows.len() < 1 << 12 {
                 *shared.entry(end).or_default() += 1;
@@ -36,7 +36,7 @@ impl Services {
 
     /// The service that a flow goes to or comes from. Without ports, that is its receiver.
     pub fn of(&self, flow: &Flow) -> Service {
-        let [src, dst] = ends(flow);
+        let [src, dst] = Service::ends(flow);
         let rank = |end: &Service| {
             let is_privileged = end.port.is_some_and(|port| port < FIRST_UNPRIVILEGED);
             (is_privileged, self.shared.get(end), Reverse(end.port))
@@ -46,16 +46,6 @@ impl Services {
             false => dst,
         }
     }
-}
-
-/// The sender's end and the receiver's.
-fn ends(flow: &Flow) -> [Service; 2] {
-    let (src_port, dst_port) = flow.ports().unzip();
-    [(flow.src, src_port), (flow.dst, dst_port)].map(|(address, port)| Service {
-        protocol: flow.protocol(),
-        address,
-        port,
-    })
 }
 
 /// The traffic that one rule of a filter could name. The narrower kinds come first.
@@ -90,7 +80,7 @@ impl Scope {
 
     pub fn holds(&self, flow: &Flow) -> bool {
         match *self {
-            Scope::Service(service) => ends(flow).contains(&service),
+            Scope::Service(service) => service.holds(flow),
             Scope::Port(protocol, port) => {
                 flow.protocol() == protocol
                     && flow.ports().is_some_and(|it| it.0 == port || it.1 == port)

@@ -159,13 +159,13 @@ fn finding(
     });
     let advice = match (said.is_nothing(), duration(&lost) >= SECOND) {
         (true, _) => {
-            " No ICMP error came back, so the sender cannot adapt: let those errors through, clamp the MSS, or raise the MTU."
+            "The sender cannot adapt without those errors: let them through, clamp the MSS, or raise the MTU."
         }
         (false, true) => {
-            " The sender went on all the same: check that the errors reach it and are heeded."
+            "The sender went on all the same: check that the errors reach it and are heeded."
         }
         (false, false) => {
-            " That is how a sender learns a path's MTU, and harmless if it then adapts."
+            "That is how a sender learns a path's MTU, and harmless if it then adapts."
         }
     };
     let tell = move |packets| {
@@ -182,9 +182,13 @@ fn finding(
             ),
         };
         format!(
-            "Looks like an MTU limit: {lost}{passed}.{}{advice}",
-            said.sentence()
+            "Looks like an MTU limit: {lost}{passed}.{}",
+            if said.is_nothing() {
+                " No ICMP error came back.".to_owned()
+            } else {
+                said.sentence()
+            }
         )
     };
-    Some(Finding::new(Cause::TooBig, facts, covers, tell))
+    Some(Finding::new(Cause::TooBig, facts, covers, tell).advising(advice))
 }

@@ -5,6 +5,7 @@ mod lane;
 mod leftovers;
 mod open_keys;
 mod scan;
+mod traffic;
 
 use std::sync::atomic::AtomicUsize;
 use std::{io, thread};
@@ -18,6 +19,7 @@ pub(super) use self::leftovers::Leftover;
 use self::leftovers::Leftovers;
 pub(super) use self::scan::Census;
 use self::scan::{Batch, scan};
+pub(super) use self::traffic::Traffic;
 use super::plan::Plan;
 use super::reading::Account;
 use super::sorter::Sorted;

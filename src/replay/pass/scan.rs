@@ -6,6 +6,7 @@ use anyhow::Context;
 use crossbeam_channel::Sender;
 
 use super::archive::{Archivist, Records};
+use super::traffic::Traffic;
 use crate::capture::Input;
 use crate::cpu::tuned;
 use crate::engine::evidence::Conversations;
@@ -36,6 +37,8 @@ pub(in crate::replay) struct Census {
     pub records: Records,
     /// At the upstream point, every packet as received.
     pub timeline: Buckets,
+    /// The direction that begins at this point.
+    pub traffic: Traffic,
 }
 
 pub(super) struct Scanned {
@@ -53,6 +56,7 @@ struct Scan {
     closed: Vec<Window>,
     packets: ByDirection<u64>,
     timeline: Buckets,
+    traffic: Traffic,
     sampler: Sampler,
     conversations: Conversations,
     archivist: Archivist,
@@ -82,6 +86,7 @@ pub(super) fn scan(
         closed: Vec::new(),
         packets: ByDirection::default(),
         timeline: Buckets::default(),
+        traffic: Traffic::default(),
         sampler: Sampler::new(SAMPLE),
         conversations: Conversations::default(),
         archivist: Archivist::new(plan.identity().nat),
@@ -128,6 +133,7 @@ pub(super) fn scan(
                 ..records
             },
             timeline: scan.timeline,
+            traffic: scan.traffic,
         },
         sampler: scan.sampler,
         firsts,
@@ -153,6 +159,9 @@ impl Scan {
             self.packets[lane] += sightings.len() as u64;
             if self.point == Point::Upstream {
                 self.timeline.receive(sightings, lane);
+            }
+            if self.point == lane.first_point() {
+                self.traffic.add(sightings);
             }
             for sighting in &*sightings {
                 // Markers have small keys, and are no fair sample of delay.

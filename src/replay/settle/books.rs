@@ -7,46 +7,20 @@ use bytemuck::{Pod, Zeroable};
 
 use super::cases::Case;
 use super::doubts::Doubts;
+use super::losses::{Explained, Losses};
+use super::services::{self, Uncompared};
+use super::unexpected::Unexpected;
 use crate::engine::evidence::Conversation;
 use crate::model::{
-    ByDirection, ByPoint, Direction, Fate, FlowLoss, FlowTraffic, LostPacket, Point, Tally,
+    ByDirection, ByPoint, Direction, Fate, FlowLoss, FlowTraffic, Point, ServiceLoss, Tally,
+    Timeline, Unconfirmed, UnexpectedFlow,
 };
 use crate::packet::Flow;
+use crate::replay::pass::Records;
 use crate::replay::sorter::{Record, Sorted, Sorter};
+use crate::replay::spool::Spool;
 use crate::replay::timeline::Buckets;
 use crate::time::Time;
-
-/// A [`LostPacket`] as it is kept on disk.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub(in crate::replay) struct Loss {
-    time: Time,
-    captured: Time,
-    frame: u64,
-    flow: Flow,
-    length: u32,
-    direction: u32,
-}
-
-impl Record for Loss {
-    type Order = (Time, u32, u64);
-    fn order(&self) -> Self::Order {
-        (self.time, self.direction, self.frame)
-    }
-}
-
-impl From<Loss> for LostPacket {
-    fn from(loss: Loss) -> LostPacket {
-        LostPacket {
-            direction: Direction::BOTH[loss.direction as usize],
-            frame: loss.frame,
-            captured: loss.captured,
-            time: loss.time,
-            flow: loss.flow,
-            length: loss.length,
-        }
-    }
-}
 
 /// A [`FlowLoss`] as it is kept on disk.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -98,34 +72,41 @@ struct OpenFlow {
     is_exact: bool,
 }
 
-#[derive(Default)]
-pub(super) struct Books {
+pub(super) struct Books<'a> {
     pub tallies: ByDirection<Tally>,
-    pub timeline: Buckets,
-    pub doubts: Doubts,
-    keeps_packets: bool,
+    timeline: Buckets,
+    doubts: Doubts,
+    losses: Losses<'a>,
+    unexpected: Unexpected,
     conversation: Option<(Point, Conversation)>,
     open_flows: Vec<OpenFlow>,
     flows: Sorter<LossyFlow>,
     flow_count: u64,
-    packets: Sorter<Loss>,
-    frames: ByPoint<Sorter<u64>>,
+    uncompared: Spool<Uncompared>,
 }
 
-/// The lists that may be too long for memory.
+/// Who suffered, and why.
 pub(in crate::replay) struct Lists {
     pub flows: Sorted<LossyFlow>,
     pub flow_count: u64,
-    pub packets: Sorted<Loss>,
-    pub frames: ByPoint<Sorted<u64>>,
+    pub services: Vec<ServiceLoss>,
+    pub unexpected: Vec<UnexpectedFlow>,
+    pub lost: Explained,
 }
 
-impl Books {
-    pub fn new(timeline: Buckets, keeps_packets: bool) -> Books {
+impl<'a> Books<'a> {
+    pub fn new(timeline: Buckets, losses: Losses<'a>) -> Books<'a> {
         Books {
+            tallies: ByDirection::default(),
             timeline,
-            keeps_packets,
-            ..Books::default()
+            doubts: Doubts::default(),
+            losses,
+            unexpected: Unexpected::default(),
+            conversation: None,
+            open_flows: Vec::new(),
+            flows: Sorter::default(),
+            flow_count: 0,
+            uncompared: Spool::default(),
         }
     }
 
@@ -163,23 +144,27 @@ impl Books {
         });
         self.open_flows[place].tally += tally;
         self.open_flows[place].is_exact &= !is_arbitrary;
-        if fate == Fate::Lost && self.keeps_packets {
-            self.packets.push(Loss {
-                time,
-                captured: sighting.time,
-                frame: sighting.frame,
-                flow: sighting.flow,
-                length: sighting.ip_len,
-                direction: direction as u32,
-            })?;
-            self.frames[point].push(sighting.frame)?;
+        if fate == Fate::Unexpected {
+            self.unexpected.enter(case);
         }
-        Ok(())
+        self.losses.enter(case, fate, time)
     }
 
     fn close_conversation(&mut self) -> io::Result<()> {
         self.doubts.close_conversation();
-        for it in self.open_flows.drain(..).filter(|it| it.tally.lost > 0) {
+        self.unexpected.close_conversation();
+        for it in self.open_flows.drain(..) {
+            let uncompared = it.tally.sent - it.tally.lost;
+            if uncompared > 0 {
+                self.uncompared.push(Uncompared {
+                    flow: it.flow,
+                    packets: uncompared,
+                    direction: it.direction as u64,
+                })?;
+            }
+            if it.tally.lost == 0 {
+                continue;
+            }
             // An offloaded packet may have been counted as one, and lost as several.
             let sent = it.packets.max(it.tally.sent);
             self.flow_count += 1;
@@ -196,15 +181,24 @@ impl Books {
         Ok(())
     }
 
-    /// Ends the entries.
-    pub fn take_lists(&mut self) -> io::Result<Lists> {
+    /// Ends the entries, and finds the causes.
+    pub fn finish(
+        mut self,
+        received: ByDirection<u64>,
+        records: &ByPoint<Records>,
+        keeps_packets: bool,
+    ) -> io::Result<(Lists, Timeline, Vec<Unconfirmed>)> {
         self.close_conversation()?;
-        let [up, down] = std::mem::take(&mut self.frames).into_array();
-        Ok(Lists {
-            flows: std::mem::take(&mut self.flows).finish()?,
+        let flows = self.flows.finish()?;
+        let (lost, ends) = self.losses.explain(received, keeps_packets)?;
+        let lossy = flows.iter().map(|it| it.map(FlowLoss::from));
+        let lists = Lists {
+            services: services::add_up(lossy, &self.uncompared, records, &ends)?,
+            flows,
             flow_count: self.flow_count,
-            packets: std::mem::take(&mut self.packets).finish()?,
-            frames: ByPoint::new(up.finish()?, down.finish()?),
-        })
+            unexpected: self.unexpected.finish(),
+            lost,
+        };
+        Ok((lists, self.timeline.finish(received), self.doubts.finish()))
     }
 }

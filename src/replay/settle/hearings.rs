@@ -198,7 +198,8 @@ impl Docket {
         })
     }
 
-    pub fn hear(self, records: Records) -> io::Result<Hearings> {
+    /// Uses up the remarks.
+    pub fn hear(self, records: &mut Records) -> io::Result<Hearings> {
         let Docket {
             leftovers,
             filter,
@@ -223,11 +224,8 @@ impl Docket {
             true => accounts.push(*account),
             false => Ok(note_crossing(&mut hearings.hosts, account, whole)),
         })?;
-        let Records {
-            remarks: unsorted, ..
-        } = { records };
         let accounts = accounts.finish()?;
-        unsorted.read(|&it| {
+        std::mem::take(&mut records.remarks).read(|&it| {
             if may_hold(it.conversation.0) {
                 remarks.push(it)
             } else {

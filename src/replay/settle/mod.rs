@@ -3,6 +3,7 @@
 //! [`leftovers`] nets them against each other. [`hearings`] joins the rest with their conversations,
 //! and [`cases`] adds what is known of hosts and of the time that each capture was [`running`].
 //! [`dropping`] allows for the captures' own drops, and the [`books`] add up what the judge says.
+//! [`losses`] finds the causes.
 
 mod books;
 mod cases;
@@ -12,7 +13,11 @@ mod equals;
 mod hearings;
 mod hosts;
 mod leftovers;
+mod losses;
+mod passages;
 mod running;
+mod services;
+mod unexpected;
 
 use std::io;
 
@@ -22,12 +27,15 @@ use self::books::{Books, Lists};
 use self::cases::{Cases, Segments};
 use self::dropping::Dropping;
 use self::hearings::Docket;
+use self::losses::Losses;
+use self::passages::Passages;
 pub(super) use self::running::{Edge, Running};
 use super::Options;
 use super::pass::{Census, Leftover};
 use super::plan::Plan;
 use super::reading::Account;
 use super::sorter::Sorted;
+use super::timing::Timing;
 use crate::engine::Incomparable;
 use crate::engine::evidence::{is_answerable, silent_per_telling};
 use crate::engine::judge::Crossing;
@@ -61,10 +69,11 @@ pub(super) struct Mix {
     answerable: ByDirection<f64>,
     /// Sources that travel against the direction that `--upstream-net` gives them.
     pub misdirected: HashSet<Address>,
+    passages: Passages,
 }
 
 impl Mix {
-    pub fn new(twins: &[Twin], misdirected: HashSet<Address>) -> Mix {
+    pub fn new(twins: &[Twin], timing: Option<&Timing>, misdirected: HashSet<Address>) -> Mix {
         let share = |lane: Option<Direction>, is: fn(&Sighting) -> bool| {
             let all = twins
                 .iter()
@@ -76,6 +85,7 @@ impl Mix {
             tcp: share(None, Sighting::is_tcp),
             answerable: ByDirection::from_fn(|lane| share(Some(lane), is_answerable)),
             misdirected,
+            passages: Passages::new(twins, timing),
         }
     }
 
@@ -123,11 +133,15 @@ pub(super) fn settle(
     });
 
     let ([up, down], [up_docket, down_docket]) = (censuses, dockets.into_array());
+    let mut records = ByPoint::new(up.records, down.records);
     let accounts = ByPoint::from(accounts.each_ref());
     let mut cases = Cases {
         plan,
         is_strict: options.strict,
-        hearings: ByPoint::new(up_docket.hear(up.records)?, down_docket.hear(down.records)?),
+        hearings: ByPoint::new(
+            up_docket.hear(&mut records[Point::Upstream])?,
+            down_docket.hear(&mut records[Point::Downstream])?,
+        ),
         segments,
         incomparable,
         received,
@@ -153,7 +167,8 @@ pub(super) fn settle(
         weigh_captures(&mut cases, &mut dropping)?;
     }
 
-    let mut books = Books::new(up.timeline, options.keep_packets);
+    let losses = Losses::new(ByDirection::new(up.traffic, down.traffic), &mix.passages);
+    let mut books = Books::new(up.timeline, losses);
     cases.read(|mut case| {
         let excuse = if options.strict {
             Default::default()
@@ -167,8 +182,8 @@ pub(super) fn settle(
             excuse.is_arbitrary,
         )
     })?;
-    let lists = books.take_lists()?;
     let mut directions = books.tallies;
+    let (lists, timeline, unconfirmed) = books.finish(received, &records, options.keep_packets)?;
     for (direction, &received) in received.iter() {
         directions[direction] += Tally {
             sent: received,
@@ -178,8 +193,8 @@ pub(super) fn settle(
     }
     Ok(Settled {
         directions,
-        timeline: books.timeline.finish(received),
-        unconfirmed: books.doubts.finish(),
+        timeline,
+        unconfirmed,
         lists,
         running: cases.running,
         missed: dropping.map(|it| it.signs),
