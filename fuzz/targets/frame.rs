@@ -1,11 +1,16 @@
-//! Any bytes as a few frames: a link type, switches, then frames with a byte of length before each.
+//! Any bytes as a few frames: a link type, switches, a filter, then frames with a byte of length
+//! before each.
+
+use std::sync::LazyLock;
 
 use tapdiff::internals::{
-    Decoder, Frame, Identity, LinkType, Observer, ProbeLinks, Rules, Sighting, Time, key_of,
+    Decoder, Filter, Frame, Identity, LinkType, Observer, ProbeLinks, Rules, Sighting, Time, key_of,
 };
 
 use super::{Target, packets};
-use crate::support::frames::Link;
+use crate::support::frames::{self, Link};
+use crate::support::packet::Packet;
+use crate::support::wifi;
 
 pub const TARGET: Target = Target {
     name: "frame",
@@ -13,32 +18,44 @@ pub const TARGET: Target = Target {
     check,
 };
 
+static FILTERS: LazyLock<[Filter; 3]> = LazyLock::new(|| {
+    [
+        "not port 1 or less 70",
+        "outbound or ether src 2:0:0:0:0:1",
+        "ip6 protochain 6 or ip",
+    ]
+    .map(|it| Filter::new(it).unwrap())
+});
+
 fn seeds() -> Vec<Vec<u8>> {
-    use Link::*;
-    let links = [
-        Ethernet, QinQ, Mpls, Pppoe, Ppp, Sll, Sll2, Raw, Loopback, Nflog,
-    ];
-    let tunnels = [Erspan1, Erspan2, Erspan3, Vxlan, Geneve, Gre, Gtp, IpInIp];
-    let seed = |link: Link, packets: &[_]| {
-        let mut seed = [&link.number().to_le_bytes()[..], &[1]].concat();
-        for frame in link.frames(packets) {
-            seed.push(frame.bytes.len() as u8);
-            seed.extend(frame.bytes);
+    let seed = |link: Link, filter: usize, frames: Vec<frames::Frame>| {
+        let mut seed = [&link.number().to_le_bytes()[..], &[1, filter as u8]].concat();
+        for frame in frames {
+            let length = frame.bytes.len().min(u8::MAX.into());
+            seed.push(length as u8);
+            seed.extend(&frame.bytes[..length]);
         }
         seed
     };
     let packets = packets(12);
-    let whole = links
-        .into_iter()
-        .chain(tunnels)
-        .flat_map(|link| packets.chunks(3).map(move |it| seed(link, it)));
-    whole
-        .chain(packets.iter().map(|it| seed(Ethernet, &it.fragments(80))))
-        .collect()
+    let mut seeds = Vec::new();
+    for (filter, some) in packets.chunks(3).enumerate() {
+        seeds.extend(Link::all().map(|link| seed(link, filter, link.frames(some))));
+        seeds.push(seed(Link::Wifi, filter, vec![wifi::aggregate(some); 2]));
+        let fragmented = |it: &Packet| {
+            seed(
+                Link::Ethernet,
+                filter,
+                Link::Ethernet.frames(&it.fragments(80)),
+            )
+        };
+        seeds.extend(some.iter().map(fragmented));
+    }
+    seeds
 }
 
 fn check(bytes: &[u8]) {
-    let Some((&[low, high, switches], mut rest)) = bytes.split_first_chunk() else {
+    let Some((&[low, high, switches, filter], mut rest)) = bytes.split_first_chunk() else {
         return;
     };
     let is_on = |bit: u8| switches >> bit & 1 == 1;
@@ -53,7 +70,7 @@ fn check(bytes: &[u8]) {
             multicast: is_on(3),
             ..Decoder::default()
         },
-        filter: None,
+        filter: FILTERS.get(usize::from(filter % 4)).cloned(),
         identity,
         depth: if is_on(4) { 44 } else { u32::MAX },
         mtu: 576,

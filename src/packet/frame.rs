@@ -24,6 +24,8 @@ impl LinkType {
     pub const CISCO_HDLC: LinkType = LinkType(104);
     /// 802.11 with no radio header.
     pub const WIFI: LinkType = LinkType(105);
+    /// Frame Relay.
+    pub const FRAME_RELAY: LinkType = LinkType(107);
     /// OpenBSD loopback.
     pub const LOOP: LinkType = LinkType(108);
     /// The inside of IPsec on a BSD.
@@ -40,6 +42,8 @@ impl LinkType {
     pub const APPLE_PKTAP: LinkType = LinkType(149);
     /// 802.11 behind an AVS header.
     pub const AVS: LinkType = LinkType(163);
+    /// Ethernet as Junos captures it.
+    pub const JUNIPER: LinkType = LinkType(178);
     /// Per-packet information before another link type, mostly 802.11.
     pub const PPI: LinkType = LinkType(192);
     /// IPv4 with no link header.

@@ -178,20 +178,22 @@ impl Observer {
 
     #[inline(never)]
     fn any_frame(&mut self, frame: Frame<'_>, sink: &mut impl FnMut(Sighting)) {
-        if frame.link.may_be_wifi()
-            && let Ok(data) = DataFrame::read(frame.link, frame.data)
-        {
-            if self.wireless.is_repeat(&data) {
-                return self.skip(Skip::WifiRetry);
-            }
-            if data.is_aggregate {
-                return subframes(frame, data.body).for_each(|subframe| match subframe {
+        if !frame.link.may_be_wifi() {
+            return self.single_frame(&frame, sink);
+        }
+        match DataFrame::read(frame.link, frame.data) {
+            Ok(data) if self.wireless.is_repeat(&data) => self.skip(Skip::WifiRetry),
+            Ok(data) if data.is_aggregate => {
+                subframes(frame, data.body).for_each(|subframe| match subframe {
                     Ok(subframe) => self.single_frame(&subframe, sink),
                     Err(reason) => self.skip_frame(&frame, reason),
-                });
+                })
             }
+            Err(Skip::Encrypted) if self.wireless.is_neighbours(&frame) => {
+                self.skip(Skip::Encrypted)
+            }
+            _ => self.single_frame(&frame, sink),
         }
-        self.single_frame(&frame, sink);
     }
 
     /// A frame that holds one packet at most.

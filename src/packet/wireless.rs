@@ -11,6 +11,7 @@ use super::{Frame, LinkType, Skip};
 const REMEMBERED: usize = 8192;
 /// Enough of a frame to tell it from the one that had its sequence number before.
 const TELLING_BYTES: usize = 48;
+const MAX_STATIONS: usize = 4096;
 const SUBFRAME_HEADER: usize = 14;
 /// No packet fits in a check sequence and a cipher's trailer.
 const LONGEST_TRAILER: usize = 28;
@@ -20,11 +21,17 @@ const LONGEST_TRAILER: usize = 28;
 pub(super) struct Wireless {
     newer: HashSet<u64>,
     older: HashSet<u64>,
+    /// Those that have sent traffic which could be read.
+    readable_senders: HashSet<[u8; 6]>,
 }
 
 impl Wireless {
     /// Whether `data` is a retry of a frame that was captured. If none was, the retry stands for it.
     pub(super) fn is_repeat(&mut self, data: &DataFrame<'_>) -> bool {
+        if !data.is_handshake() && self.readable_senders.len() < MAX_STATIONS {
+            self.readable_senders
+                .extend(data.addresses[6..].first_chunk());
+        }
         let start = &data.body[..data.body.len().min(TELLING_BYTES)];
         let print = hash_bytes(hash_bytes(data.sequence.into(), data.addresses), start);
         if self.newer.len() == REMEMBERED {
@@ -33,6 +40,15 @@ impl Wireless {
         }
         let is_known = !self.newer.insert(print) || self.older.contains(&print);
         is_known && data.is_retry
+    }
+
+    /// Whether an encrypted frame is of a network other than the one that can be read. A monitor
+    /// hears the neighbours too, whose frames must not put that network's losses in doubt.
+    pub(super) fn is_neighbours(&self, frame: &Frame<'_>) -> bool {
+        let is_stranger = |station| !self.readable_senders.contains(station);
+        (1..MAX_STATIONS).contains(&self.readable_senders.len())
+            && DataFrame::stations(frame.link, frame.data)
+                .is_some_and(|it| it.iter().all(is_stranger))
     }
 }
 

@@ -1,4 +1,4 @@
-//! Containers, link types and tunnels.
+//! Containers and tunnels.
 
 use std::fs;
 use std::io::Write;
@@ -16,30 +16,9 @@ fn frames(trace: &Trace, point: usize) -> Vec<Frame> {
 }
 
 #[test]
-fn every_link_type_compares_with_ethernet() {
-    use Link::*;
-    let trace = small();
-    for link in [
-        Padded, QinQ, Mpls, Pppoe, Ppp, Sll, Sll2, Raw, Loopback, Nflog, Erspan1, Erspan2, Erspan3,
-    ] {
-        assert_finds(
-            &Pair::on_links(&trace, [Ethernet, link]).replay(&[]),
-            &trace,
-            link,
-        );
-    }
-}
-
-#[test]
 fn the_inside_of_a_tunnel_compares_with_its_outside() {
     let trace = small();
-    for link in [
-        Link::Vxlan,
-        Link::Geneve,
-        Link::Gre,
-        Link::Gtp,
-        Link::IpInIp,
-    ] {
+    for link in Link::TUNNELS {
         let pair = Pair::on_links(&trace, [Link::Ethernet, link]);
         assert_finds(&pair.replay(&["--decap"]), &trace, link);
         assert!(
@@ -72,6 +51,31 @@ fn byte_orders_precisions_and_snaplens_may_differ() {
         ] {
             assert_finds(&Pair::new([up.clone(), down]).replay(&[]), &trace, snaplen);
         }
+    }
+}
+
+#[test]
+fn the_modified_pcap_format_is_read_in_either_byte_order() {
+    let trace = small();
+    for big_endian in [false, true] {
+        let format = Format {
+            big_endian,
+            ..Format::default()
+        };
+        let mut down = format.pcap(&[]);
+        let magic = 0xa1b2_cd34_u32;
+        down[..4].copy_from_slice(&if big_endian {
+            magic.to_be_bytes()
+        } else {
+            magic.to_le_bytes()
+        });
+        for frame in frames(&trace, 1) {
+            let header_end = down.len() + 16;
+            format.pcap_record(&frame, &mut down);
+            down.splice(header_end..header_end, [1; 8]);
+        }
+        let up = Format::default().pcap(&frames(&trace, 0));
+        assert_finds(&Pair::new([up, down]).replay(&[]), &trace, big_endian);
     }
 }
 

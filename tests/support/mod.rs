@@ -15,6 +15,8 @@ pub mod samples;
 pub mod talks;
 pub mod tcp;
 pub mod traffic;
+pub mod tunnels;
+pub mod wifi;
 
 pub const MS: i64 = 1_000_000;
 pub const SECOND: i64 = 1_000_000_000;

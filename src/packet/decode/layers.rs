@@ -19,6 +19,8 @@ pub(super) mod ether_type {
     /// 802.1ah, or MAC-in-MAC.
     pub const BACKBONE: u16 = 0x88e7;
     pub const TRILL: u16 = 0x22f3;
+    pub const FABRIC_PATH: u16 = 0x8903;
+    pub const ARISTA_TIMESTAMP: u16 = 0xd28b;
     /// Anything up to this is an 802.3 length.
     pub const LONGEST_802_3: u16 = 0x05ff;
 }
@@ -60,6 +62,13 @@ pub(super) fn after(frame: &[u8], mut kind: u16, mut start: usize) -> Result<Car
             ether_type::PPPOE => (ether_type::PPP, start + 6),
             ether_type::PPP => ppp(frame, start)?,
             ether_type::BACKBONE => (ether_type::BRIDGED, start + 4),
+            ether_type::FABRIC_PATH => (ether_type::BRIDGED, start + 2),
+            ether_type::ARISTA_TIMESTAMP => {
+                const HAS_48_BITS: u8 = 0x20;
+                let is_short = byte(frame, start + 3)? & HAS_48_BITS != 0;
+                let end = start + if is_short { 10 } else { 12 };
+                (be16(frame, end)?, end + 2)
+            }
             ether_type::TRILL => {
                 let option_words = usize::from(be16(frame, start)? >> 6 & 0x1f);
                 (ether_type::BRIDGED, start + 6 + 4 * option_words)
@@ -104,6 +113,11 @@ fn tag_length(kind: u16) -> Option<usize> {
     }
 }
 
+/// Whether frames of this EtherType may hold an IP packet under further headers.
+pub(in crate::packet) fn may_wrap_ip(kind: u16) -> bool {
+    !matches!(kind, ether_type::IPV4 | ether_type::IPV6) && !holds_no_ip(kind)
+}
+
 /// Whether this is a protocol of its own, and no wrapping for IP.
 fn holds_no_ip(kind: u16) -> bool {
     kind <= ether_type::LONGEST_802_3 || is_common_non_ip(kind)
@@ -117,7 +131,7 @@ fn is_common_non_ip(kind: u16) -> bool {
         | 0x6001..=0x6004 | 0x809b | 0x80f3 | 0x8137 // DEC, AppleTalk, IPX
         | 0x8808 | 0x8809 | 0x8863 | 0x888e | 0x88c7 // pause, LACP, PPPoE discovery, 802.1X
         | 0x8892 | 0x88a2 | 0x88a4 | 0x88ab | 0x88b8..=0x88ba // industrial, ATA, substations
-        | 0x887b | 0x88e1 | 0x8912 | 0x893a | 0x88d9 // home networks
+        | 0x887b | 0x8899 | 0x88e1 | 0x8912 | 0x893a | 0x88d9 // home networks
         | 0x88cc | 0x88f7 | 0x8902 | 0x890d | 0x9000 // LLDP, PTP, CFM, Wi-Fi roaming, loopback
         | 0x8906 | 0x8914 | 0x8915 // FCoE, RoCE
     )

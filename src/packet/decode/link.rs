@@ -1,11 +1,13 @@
 //! Steps over the header that each link type begins with.
 
+use super::ip::{is_sound, stated_length};
 use super::layers::{ETHERNET_HEADER, after, ether_type};
 use super::{be16, byte, le16, le32, wifi};
 use crate::packet::{Frame, LinkType, Origin, Skip};
 
 const LINUX_BROADCAST: u8 = 1;
 const LINUX_OUTGOING: u8 = 4;
+const JUNIPER_FLAGS: usize = 3;
 
 /// An IP packet and what was around it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +19,15 @@ pub(super) struct Carried<'a> {
     pub is_broadcast: bool,
     /// Whether a peer that speaks protocol 1 would have found it too.
     pub is_in_protocol_1: bool,
+}
+
+impl Carried<'_> {
+    fn beyond_protocol_1(self) -> Self {
+        Carried {
+            is_in_protocol_1: false,
+            ..self
+        }
+    }
 }
 
 #[inline(always)]
@@ -52,6 +63,10 @@ fn find_in_any(link: LinkType, frame: &[u8]) -> Result<Carried<'_>, Skip> {
         LinkType::CISCO_HDLC => cooked(2, 4, false),
         LinkType::SLL => cooked(14, 16, byte(frame, 1)? == LINUX_BROADCAST),
         LinkType::SLL2 => cooked(0, 20, byte(frame, 10)? == LINUX_BROADCAST),
+        // RFC 2427 names IP by a protocol ID of its own, and Cisco by an EtherType.
+        LinkType::FRAME_RELAY if matches!(be16(frame, 2)?, 0x03cc | 0x038e) => at(frame, 4, false),
+        LinkType::FRAME_RELAY => cooked(2, 4, false),
+        LinkType::JUNIPER => juniper(frame),
         LinkType::NFLOG => nflog(frame),
         LinkType::WIFI => wifi::find_ip(frame),
         LinkType::PFLOG => pflog(frame),
@@ -59,6 +74,24 @@ fn find_in_any(link: LinkType, frame: &[u8]) -> Result<Carried<'_>, Skip> {
         LinkType::ENC => at(frame, 12, false),
         _ => Err(Skip::UnsupportedLink),
     }
+}
+
+/// The packet in a frame that is not what its capture says. pktmon calls everything Ethernet, also
+/// 802.11 and bare IP. Linux names a VLAN tag that it has cut from a cooked frame, or no protocol.
+#[cold]
+pub(super) fn mislabelled<'a>(frame: &Frame<'a>) -> Option<Carried<'a>> {
+    let bare_ip = |start: usize| {
+        let carried = at(frame.data, start, false).ok()?;
+        let fills = stated_length(carried.bytes)? + start == frame.wire_len as usize;
+        (fills && is_sound(carried.bytes)).then_some(carried)
+    };
+    let found = match frame.link {
+        LinkType::ETHERNET => bare_ip(0).or_else(|| wifi::find_ip(frame.data).ok()),
+        LinkType::SLL => bare_ip(16),
+        LinkType::SLL2 => bare_ip(20),
+        _ => None,
+    };
+    found.map(Carried::beyond_protocol_1)
 }
 
 #[inline]
@@ -82,7 +115,11 @@ pub(in crate::packet) fn origin(frame: &Frame<'_>) -> Origin {
     let is_outgoing = match frame.link {
         LinkType::SLL => by_type(1),
         LinkType::SLL2 => by_type(10),
-        LinkType::PFLOG => by_bits(PFLOG_DIRECTION),
+        // An old header is shorter, and ends with the direction.
+        LinkType::PFLOG => byte(data, 0)
+            .ok()
+            .and_then(|length| by_bits(PFLOG_DIRECTION.min(length.saturating_sub(1).into()))),
+        LinkType::JUNIPER => byte(data, JUNIPER_FLAGS).ok().map(|it| it & 1 == 0),
         LinkType::PKTAP | LinkType::APPLE_PKTAP => by_bits(PKTAP_FLAGS),
         _ => None,
     };
@@ -112,6 +149,25 @@ fn pktap(frame: &[u8]) -> Result<Carried<'_>, Skip> {
         link_header,
         ..carried
     })
+}
+
+/// Junos puts flags and extensions first, and leaves out the Ethernet header of what it received.
+fn juniper(frame: &[u8]) -> Result<Carried<'_>, Skip> {
+    const HAS_EXTENSIONS: u8 = 0x80;
+    const LACKS_ETHERNET: u8 = 0x02;
+    let flags = byte(frame, JUNIPER_FLAGS)?;
+    let start = match flags & HAS_EXTENSIONS {
+        0 => 4,
+        _ => 6 + usize::from(be16(frame, 4)?),
+    };
+    if flags & LACKS_ETHERNET == 0 {
+        return after(frame, ether_type::BRIDGED, start);
+    }
+    match le32(frame, start)? {
+        2 | 3 | 6 | 7 => at(frame, start + 4, false),
+        4 | 5 | 8 => after(frame, ether_type::MPLS, start + 4),
+        _ => Err(Skip::NonIp),
+    }
 }
 
 /// Each BSD has a header of its own length, which is padded to a word.

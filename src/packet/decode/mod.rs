@@ -4,9 +4,12 @@ mod ip;
 mod layers;
 mod link;
 mod scope;
+#[cfg(test)]
+mod tests;
 mod tunnel;
 mod wifi;
 
+pub(super) use self::layers::may_wrap_ip;
 use self::link::Carried;
 pub(super) use self::link::origin;
 pub(super) use self::scope::is_plain_unicast;
@@ -45,7 +48,10 @@ impl Decoder {
     /// The packet in `frame`, even one that never leaves its link.
     #[inline(always)]
     pub fn find<'a>(&self, frame: &Frame<'a>) -> Result<Packet<'a>, Skip> {
-        let carried = link::find_ip(frame.link, frame.data)?;
+        let carried = match link::find_ip(frame.link, frame.data) {
+            Ok(carried) => carried,
+            Err(reason) => link::mislabelled(frame).ok_or(reason)?,
+        };
         let uncaptured = frame.wire_len.saturating_sub(frame.data.len() as u32);
         let packet = self.parse(carried, uncaptured)?;
         if packet.fragment.is_none()

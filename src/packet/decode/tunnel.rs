@@ -194,6 +194,8 @@ fn gre(bytes: &[u8]) -> Opened<'_> {
     const ERSPAN: u16 = 0x88be;
     const ERSPAN_III: u16 = 0x22eb;
     const IP_FRAME: u16 = 2;
+    /// MikroTik's Ethernet over IP.
+    const EOIP: u16 = 0x6400;
     let (flags, kind) = (be16(bytes, 0).ok()?, be16(bytes, 2).ok()?);
     let words = (flags & (CHECKSUM | KEY | SEQUENCE | ACKNOWLEDGEMENT)).count_ones();
     let start = 4 + 4 * words as usize;
@@ -209,8 +211,10 @@ fn gre(bytes: &[u8]) -> Opened<'_> {
             };
             (kind, start + 12 + 8 * usize::from(last & 1))
         }),
-        // A keepalive's reply carries nothing.
+        // A keepalive's reply carries nothing, and nor does PPTP's bare acknowledgement.
         0 => return None,
+        ether_type::PPP if flags & (ACKNOWLEDGEMENT | SEQUENCE) == ACKNOWLEDGEMENT => return None,
+        EOIP => return opened(Tunnel::Gre, bytes, Ok((ether_type::BRIDGED, start))),
         _ => return opened(Tunnel::Gre, bytes, Ok((kind, start))),
     };
     opened(Tunnel::Erspan, bytes, mirrored)

@@ -28,6 +28,18 @@ impl<'a> DataFrame<'a> {
         }
     }
 
+    /// The receiver's and the transmitter's address, which even an encrypted frame shows.
+    pub fn stations(link: LinkType, frame: &[u8]) -> Option<&[[u8; 6]]> {
+        let (_, frame) = without_radio_header(link, frame).ok()?;
+        Some(frame.get(4..16)?.as_chunks().0)
+    }
+
+    /// Whether it is of the key exchange, which an encrypted network sends in the clear.
+    pub fn is_handshake(&self) -> bool {
+        const EAPOL: u16 = 0x888e;
+        !self.is_aggregate && be16(self.body, 6) == Ok(EAPOL)
+    }
+
     fn bare(frame: &'a [u8]) -> Result<DataFrame<'a>, Skip> {
         const QOS: u8 = 0x80;
         const FOUR_ADDRESSES: u8 = 0x03;
@@ -39,12 +51,7 @@ impl<'a> DataFrame<'a> {
             return Err(Skip::NonIp);
         }
         let (flags, sequence) = (byte(frame, 1)?, le16(frame, 22)?);
-        let mut end = HEADER
-            + if flags & FOUR_ADDRESSES == FOUR_ADDRESSES {
-                6
-            } else {
-                0
-            };
+        let mut end = HEADER + 6 * usize::from(flags & FOUR_ADDRESSES == FOUR_ADDRESSES);
         let mut says_aggregate = false;
         if frame[0] & QOS != 0 {
             says_aggregate = byte(frame, end)? & AGGREGATE != 0;

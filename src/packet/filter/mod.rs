@@ -8,12 +8,14 @@
 //! Only the first fragment of a datagram has its ports, so that one decides for all.
 
 mod program;
+mod wording;
 
 use std::sync::Arc;
 
 use anyhow::bail;
 
 use self::program::{Program, Subject};
+use self::wording::Reads;
 use super::identity::hash;
 use super::{Frame, LinkType, Packet, decode, protocol};
 
@@ -27,10 +29,7 @@ pub struct Filter {
     expression: Arc<str>,
     /// `None` if the expression is about the captured frame.
     on_packets: Option<Arc<Program>>,
-    reads_macs: bool,
-    /// Whether it tests what differs between a plain frame and the form in which it is shown.
-    reads_form: bool,
-    reads_extension_headers: bool,
+    reads: Reads,
 }
 
 impl PartialEq for Filter {
@@ -44,20 +43,11 @@ impl Eq for Filter {}
 impl Filter {
     /// Fails if the expression suits no link type.
     pub fn new(expression: &str) -> anyhow::Result<Filter> {
-        let spaced = expression.replace('[', " [ ");
-        let words = spaced.split(|it: char| !it.is_ascii_alphanumeric() && it != '[');
-        let words: Vec<_> = words.filter(|it| !it.is_empty()).chain(["", ""]).collect();
-        let says = |test: fn(&[&str]) -> bool| words.windows(3).any(test);
-        let reads_frame = says(|it| {
-            matches!(
-                it[0],
-                "vlan" | "mpls" | "pppoed" | "pppoes" | "geneve" | "vxlan" | "llc"
-            ) || matches!(it, ["ether" | "link" | "wlan" | "ppp", "[" | "proto", _])
-        });
+        let reads = Reads::of(expression);
         let on_ethernet = Program::compile(expression, LinkType::ETHERNET);
         let suits = |link| Program::compile(expression, link).is_ok();
         let on_packets = match on_ethernet {
-            Ok(program) => Some(Arc::new(program)).filter(|_| !reads_frame),
+            Ok(program) => Some(Arc::new(program)).filter(|_| !reads.frame),
             Err(_)
                 if [LinkType::SLL2, LinkType::RADIOTAP, LinkType::PFLOG]
                     .into_iter()
@@ -70,24 +60,7 @@ impl Filter {
         Ok(Filter {
             expression: expression.into(),
             on_packets,
-            reads_form: says(|it| {
-                matches!(
-                    it[0],
-                    "len" | "length" | "less" | "greater" | "multicast" | "broadcast"
-                )
-            }),
-            reads_macs: says(|it| {
-                matches!(
-                    it,
-                    ["ether" | "link" | "wlan", "host" | "src" | "dst", _] | ["gateway", ..]
-                )
-            }),
-            reads_extension_headers: says(|it| {
-                matches!(
-                    it,
-                    ["protochain", ..] | ["ip6", "[", "6"] | [_, "proto", "0" | "43" | "44" | "60"]
-                )
-            }),
+            reads,
         })
     }
 
@@ -102,11 +75,11 @@ impl Filter {
     /// The expression, if the kernel would decide as tapdiff does on a whole packet that has no
     /// tag, extension header or tunnel.
     pub fn for_kernel(&self) -> Option<&str> {
-        (self.on_packets.is_some() && !self.reads_form).then_some(&self.expression)
+        (self.on_packets.is_some() && !self.reads.form).then_some(&self.expression)
     }
 
     fn on_packets_of(&self, link: LinkType) -> Option<&Program> {
-        let has_what_it_reads = link == LinkType::ETHERNET || !self.reads_macs;
+        let has_what_it_reads = link == LinkType::ETHERNET || !self.reads.macs;
         self.on_packets.as_deref().filter(|_| has_what_it_reads)
     }
 }
@@ -208,7 +181,7 @@ fn plain_form<'a>(
     head: &'a mut [u8; ETHERNET_HEADER + IPV6_HEADER],
 ) -> Subject<'a> {
     let dst = packet.flow.dst;
-    if let Some(macs) = packet.link_header.get(..12).filter(|_| filter.reads_macs) {
+    if let Some(macs) = packet.link_header.get(..12).filter(|_| filter.reads.macs) {
         head[..12].copy_from_slice(macs);
     } else if dst.is_v4() && dst.0[1] as u32 == u32::MAX {
         head[..6].fill(0xff);
@@ -235,7 +208,7 @@ fn plain_form<'a>(
         _ => packet.ip_len.saturating_sub(packet.header_len),
     };
     let (head, tail, header_len) = match packet.bytes.first_chunk::<IPV6_HEADER>() {
-        Some(fixed) if !is_v4 && has_transport_header && !filter.reads_extension_headers => {
+        Some(fixed) if !is_v4 && has_transport_header && !filter.reads.extension_headers => {
             head[ETHERNET_HEADER..].copy_from_slice(fixed);
             head[ETHERNET_HEADER + 6] = packet.flow.protocol();
             (&head[..], packet.transport, IPV6_HEADER as u32)
