@@ -1,12 +1,12 @@
 //! `replay --openmetrics`: a comparison as time series, for `promtool tsdb create-blocks-from`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, BufWriter, Write};
 
 use super::catalog::{self, Family, Kind, Labels, Sample};
 use super::segment::Segment;
 use super::steps::{STILL, Steps, begin};
-use crate::model::Findings;
+use crate::model::{Findings, Path};
 use crate::packet::Skip;
 use crate::time::{MILLISECOND, Nanos, SECOND};
 
@@ -29,7 +29,7 @@ struct History {
 }
 
 /// Writes the series of `findings` with the capture's own times. Counters start at zero and end
-/// at the report's totals.
+/// at the report's totals. Each hop of a path is a further segment, on the first point's clock.
 ///
 /// Flows advance with their packets if `keep_packets` was set, and otherwise at the end.
 pub fn write_openmetrics(
@@ -38,6 +38,25 @@ pub fn write_openmetrics(
     max_flows: usize,
     out: impl Write,
 ) -> io::Result<()> {
+    let hops = findings.path.iter().flat_map(Path::iter);
+    let offsets = [0]
+        .into_iter()
+        .chain(hops.map(|it| it.upstream.clock_offset));
+    let segments = findings.segments(segment).into_iter().zip(offsets);
+    let histories =
+        segments.map(|((name, findings), offset)| history(findings, &name, offset, max_flows));
+    write(
+        &histories.collect::<io::Result<Vec<_>>>()?,
+        &mut BufWriter::new(out),
+    )
+}
+
+fn history(
+    findings: &Findings,
+    segment: &str,
+    clock_offset: Nanos,
+    max_flows: usize,
+) -> io::Result<History> {
     let timeline = &findings.timeline;
     let duration = timeline
         .step
@@ -49,7 +68,7 @@ pub fn write_openmetrics(
     if !timeline.buckets.is_empty() {
         let mut segment = Segment::new(segment, max_flows);
         begin(&mut segment);
-        let mut time = timeline.start.0.max(0) / MILLISECOND;
+        let mut time = (timeline.start - clock_offset).0.max(0) / MILLISECOND;
         let start = time;
         history.add(time, segment.samples(STILL));
         for number in 1..=steps.count() {
@@ -58,7 +77,27 @@ pub fn write_openmetrics(
             history.add(time, segment.samples(STILL));
         }
     }
-    history.write(&mut BufWriter::new(out))
+    Ok(history)
+}
+
+fn write(histories: &[History], out: &mut impl Write) -> io::Result<()> {
+    let families: BTreeSet<&Family> = histories
+        .iter()
+        .flat_map(|it| it.families.keys().copied())
+        .collect();
+    for family in families {
+        // OpenMetrics names a counter's family without the suffix of its samples.
+        let (name, kind) = match family.kind {
+            Kind::Counter => (family.name.trim_end_matches("_total"), "counter"),
+            Kind::Gauge => (family.name, "gauge"),
+        };
+        writeln!(out, "# HELP {name} {}\n# TYPE {name} {kind}", family.help)?;
+        histories
+            .iter()
+            .try_for_each(|it| it.write_family(family, out))?;
+    }
+    writeln!(out, "# EOF")?;
+    out.flush()
 }
 
 impl History {
@@ -87,25 +126,16 @@ impl History {
         }
     }
 
-    fn write(&self, out: &mut impl Write) -> io::Result<()> {
-        for (&family, series) in &self.families {
-            // OpenMetrics names a counter's family without the suffix of its samples.
-            let (name, kind) = match family.kind {
-                Kind::Counter => (family.name.trim_end_matches("_total"), "counter"),
-                Kind::Gauge => (family.name, "gauge"),
-            };
-            writeln!(out, "# HELP {name} {}\n# TYPE {name} {kind}", family.help)?;
-            for (labels, changes) in series {
-                // Reasons for skipping that never applied would be a third of the file. One stays,
-                // so that a sum over them is zero and not absent.
-                let stays = || labels.iter().any(|(_, value)| value == Skip::NonIp.name());
-                if *family != catalog::SKIPPED || changes.len() > 1 || stays() {
-                    self.write_series(&series_name(family, labels), changes, out)?;
-                }
+    fn write_family(&self, family: &Family, out: &mut impl Write) -> io::Result<()> {
+        for (labels, changes) in self.families.get(family).into_iter().flatten() {
+            // Reasons for skipping that never applied would be a third of the file. One stays,
+            // so that a sum over them is zero and not absent.
+            let stays = || labels.iter().any(|(_, value)| value == Skip::NonIp.name());
+            if *family != catalog::SKIPPED || changes.len() > 1 || stays() {
+                self.write_series(&series_name(family, labels), changes, out)?;
             }
         }
-        writeln!(out, "# EOF")?;
-        out.flush()
+        Ok(())
     }
 
     fn write_series(&self, name: &str, changes: &Changes, out: &mut impl Write) -> io::Result<()> {

@@ -28,12 +28,29 @@ pub fn play(
 ) -> anyhow::Result<()> {
     let stop = Stop::on_signal()?;
     let metrics = Metrics::new(max_flows);
-    let segment = metrics.lasting_segment(segment);
-    begin(&mut segment.lock());
+    let register = |(name, findings): (String, _)| (metrics.lasting_segment(&name), findings);
+    let segments: Vec<_> = findings
+        .segments(segment)
+        .into_iter()
+        .map(register)
+        .collect();
+    segments
+        .iter()
+        .for_each(|(segment, _)| begin(&mut segment.lock()));
     metrics.set_ready(true);
     server.serve(metrics)?;
-    play_steps(findings, &segment, max_flows, speed, &stop)
-        .context("cannot read the lost packets back")?;
+    let played: std::io::Result<()> = std::thread::scope(|scope| {
+        let stop = &stop;
+        let players = segments.iter().map(|(segment, findings)| {
+            scope.spawn(move || play_steps(findings, segment, max_flows, speed, stop))
+        });
+        let mut players = players.collect::<Vec<_>>().into_iter();
+        players.try_for_each(|it| {
+            it.join()
+                .map_err(|_| std::io::Error::other("a thread failed"))?
+        })
+    });
+    played.context("cannot read the lost packets back")?;
     finished()?;
     while !stop.is_asked() {
         std::thread::sleep(TICK);

@@ -1,7 +1,7 @@
 //! The result of comparing two files.
 
 use super::{
-    ByDirection, ByPoint, Cause, Diagnosis, Direction, Doubt, FlowLoss, List, Notice, Point,
+    ByDirection, ByPoint, Cause, Diagnosis, Direction, Doubt, FlowLoss, List, Notice, Path, Point,
     ServiceLoss, Tally, UnexpectedFlow,
 };
 use crate::packet::{Flow, SkipCounts};
@@ -33,6 +33,8 @@ pub struct Findings {
     pub services: Vec<ServiceLoss>,
     /// The unexpected packets by flow and kind, largest first; at most 1,000.
     pub unexpected_flows: Vec<UnexpectedFlow>,
+    /// The hops between these two captures, if there were captures between them.
+    pub path: Option<Path>,
     /// How many flows lost something.
     pub lossy_flows: u64,
     /// Every flow that lost something, worst first.

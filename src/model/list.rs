@@ -23,6 +23,13 @@ impl<T: 'static> List<T> {
         List(Box::new((store, read)))
     }
 
+    /// The same items, each changed as it is read.
+    pub fn map(self, change: impl Fn(T) -> T + Send + Sync + 'static) -> List<T> {
+        List::new((self, change), |(list, change)| {
+            Box::new(list.iter().map(move |it| it.map(change)))
+        })
+    }
+
     /// Reads the items in order.
     pub fn iter(&self) -> Items<'_, T> {
         self.0.items()

@@ -63,6 +63,15 @@ impl<T: Record> Sorter<T> {
         Ok(Sorted(self))
     }
 
+    /// Frees its memory for a long wait, unless that is little.
+    pub fn put_away(&mut self) -> io::Result<()> {
+        if self.held.capacity() * size_of::<T>() > BUDGET / 64 {
+            self.spill()?;
+            self.held = Vec::new();
+        }
+        Ok(())
+    }
+
     fn spill(&mut self) -> io::Result<()> {
         let mut file = match &self.file {
             Some(file) => file,
@@ -104,6 +113,11 @@ fn write_all<T: Record>(
 }
 
 impl<T: Record> Sorted<T> {
+    /// As [`Sorter::put_away`].
+    pub fn put_away(&mut self) -> io::Result<()> {
+        self.0.put_away()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = io::Result<T>> + '_ {
         let Sorter {
             held, file, runs, ..

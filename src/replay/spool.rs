@@ -38,6 +38,15 @@ impl<T: Pod> Spool<T> {
         Ok(())
     }
 
+    /// Frees its memory for a long wait, unless that is little.
+    pub fn put_away(&mut self) -> io::Result<()> {
+        if self.held.capacity() * size_of::<T>() > CHUNK {
+            self.spill()?;
+            self.held = Vec::new();
+        }
+        Ok(())
+    }
+
     #[cold]
     fn spill(&mut self) -> io::Result<()> {
         let file = match &mut self.file {

@@ -13,8 +13,8 @@ use super::doubts::remedy;
 use super::words::total;
 use crate::model::{
     ByDirection, CaptureSummary, Cause, Clock, DelayBasis, Diagnosis, Direction, Findings,
-    FlowLoss, LostPacket, Notice, ServiceLoss, Tally, Timeline, Unconfirmed, UnconfirmedFlow,
-    UnexpectedFlow,
+    FlowLoss, LostPacket, Notice, Path, PathPoint, ServiceLoss, Tally, Timeline, Unconfirmed,
+    UnconfirmedFlow, UnexpectedFlow,
 };
 use crate::packet::{Address, Flow, Skip, protocol};
 use crate::time::seconds;
@@ -80,6 +80,8 @@ struct Packet {
     name: FlowName,
     length: u32,
     cause: Option<Cause>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    last_seen: Option<String>,
 }
 
 impl From<LostPacket> for Packet {
@@ -101,14 +103,21 @@ impl From<LostPacket> for Packet {
             name: flow.into(),
             length,
             cause,
+            last_seen: None,
         }
     }
 }
 
 /// Serialises an iterator as an array, once.
-struct Streamed<I>(RefCell<I>);
+struct Streamed<'a, T>(RefCell<Box<dyn Iterator<Item = io::Result<T>> + 'a>>);
 
-impl<T: Serialize, I: Iterator<Item = io::Result<T>>> Serialize for Streamed<I> {
+impl<'a, T> Streamed<'a, T> {
+    fn new(items: impl Iterator<Item = io::Result<T>> + 'a) -> Self {
+        Streamed(RefCell::new(Box::new(items)))
+    }
+}
+
+impl<T: Serialize> Serialize for Streamed<'_, T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut array = serializer.serialize_seq(None)?;
         for item in &mut *self.0.borrow_mut() {
@@ -119,11 +128,11 @@ impl<T: Serialize, I: Iterator<Item = io::Result<T>>> Serialize for Streamed<I> 
 }
 
 #[derive(Serialize)]
-struct Report<'a, Flows, Packets> {
+struct Report<'a> {
     schema: u32,
     directions: ByDirection<Tally>,
     causes: &'a [Diagnosis],
-    flows: Flows,
+    flows: Streamed<'a, LossyFlow>,
     services: Vec<Value>,
     unexpected_flows: Vec<Value>,
     warnings: &'a [Notice],
@@ -133,25 +142,44 @@ struct Report<'a, Flows, Packets> {
     delay: ByDirection<Option<Value>>,
     captures: Value,
     timeline: Value,
+    #[serde(flatten)]
+    path: Option<PathReport<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    packets: Option<Packets>,
+    packets: Option<Streamed<'a, Packet>>,
+}
+
+#[derive(Serialize)]
+struct PathReport<'a> {
+    points: Vec<Value>,
+    hops: Vec<HopReport<'a>>,
+}
+
+#[derive(Serialize)]
+struct HopReport<'a> {
+    upstream: &'a str,
+    downstream: &'a str,
+    #[serde(flatten)]
+    report: Report<'a>,
 }
 
 /// Writes the report as one JSON object.
 pub fn write_json(findings: &Findings, with_packets: bool, out: &mut impl Write) -> io::Result<()> {
+    serde_json::to_writer(&mut *out, &report(findings, with_packets))?;
+    writeln!(out)
+}
+
+fn report(findings: &Findings, with_packets: bool) -> Report<'_> {
+    let packet = |(point, packet): (Option<&PathPoint>, LostPacket)| Packet {
+        last_seen: point.map(|it| it.name.clone()),
+        ..packet.into()
+    };
     let delay = findings.delays.map(|it| {
         it.map(|it| json!({"median_seconds": seconds(it.median), "p99_seconds": seconds(it.p99)}))
     });
-    let report = Report {
+    Report {
         schema: SCHEMA,
         directions: findings.directions,
-        flows: Streamed(
-            findings
-                .flows
-                .iter()
-                .map(|it| it.map(LossyFlow::from))
-                .into(),
-        ),
+        flows: Streamed::new(findings.flows.iter().map(|it| it.map(LossyFlow::from))),
         causes: &findings.causes,
         services: findings.services.iter().map(service).collect(),
         unexpected_flows: findings.unexpected_flows.iter().map(unexpected).collect(),
@@ -162,18 +190,23 @@ pub fn write_json(findings: &Findings, with_packets: bool, out: &mut impl Write)
         delay,
         captures: json!(findings.captures.each_ref().map(capture)),
         timeline: timeline(&findings.timeline),
-        packets: with_packets.then(|| {
-            Streamed(
-                findings
-                    .lost_packets
-                    .iter()
-                    .map(|it| it.map(Packet::from))
-                    .into(),
-            )
-        }),
-    };
-    serde_json::to_writer(&mut *out, &report)?;
-    writeln!(out)
+        path: findings.path.as_ref().map(|it| path(it, with_packets)),
+        packets: with_packets
+            .then(|| Streamed::new(findings.last_sightings().map(move |it| it.map(packet)))),
+    }
+}
+
+fn path(path: &Path, with_packets: bool) -> PathReport<'_> {
+    let point = |it: &PathPoint| json!({"name": it.name, "missed_packets": it.missed.values().sum::<u64>()});
+    let hops = path.iter().map(|hop| HopReport {
+        upstream: &hop.upstream.name,
+        downstream: &hop.downstream.name,
+        report: report(hop.findings, with_packets),
+    });
+    PathReport {
+        points: path.points.iter().map(point).collect(),
+        hops: hops.collect(),
+    }
 }
 
 fn service(it: &ServiceLoss) -> Value {

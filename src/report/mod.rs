@@ -5,6 +5,7 @@ mod events;
 mod html;
 mod json;
 mod lost;
+mod path;
 mod sufferers;
 mod text;
 mod words;

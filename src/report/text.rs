@@ -3,9 +3,10 @@
 use std::io::{self, Write};
 
 use super::doubts::{aside, remedy, suspect_flow, suspicion};
+use super::path::diagram;
 use super::sufferers::{Sufferers, sent_and_share, service_name};
 use super::words::{Count, delay_caveat, flow_name, percent, printable, short_verdict, total};
-use crate::model::{Cause, Direction, Findings};
+use crate::model::{Cause, Direction, Findings, Hop};
 use crate::packet::Skip;
 use crate::time::Span;
 
@@ -28,7 +29,25 @@ pub fn write_text(findings: &Findings, with_packets: bool, out: &mut impl Write)
             short_verdict(&findings.directions[Direction::Forward])
         )?;
     }
-    causes(findings, out)?;
+    match &findings.path {
+        Some(path) => {
+            diagram(path, out)?;
+            let is_told = |hop: &Hop<'_>| {
+                hop.findings
+                    .causes
+                    .iter()
+                    .any(|it| it.cause != Cause::Unexplained)
+            };
+            for hop in path.iter().filter(is_told) {
+                causes(
+                    hop.findings,
+                    &format!(" on {}", printable(&hop.name())),
+                    out,
+                )?;
+            }
+        }
+        None => causes(findings, "", out)?,
+    }
     suspects(findings, out)?;
     sufferers(findings, out)?;
     unexpected(findings, out)?;
@@ -40,32 +59,41 @@ pub fn write_text(findings: &Findings, with_packets: bool, out: &mut impl Write)
         writeln!(out, "Not compared: {line}")?;
     }
     context(findings, out)?;
-    if with_packets && findings.lossy_flows > 0 {
-        writeln!(
-            out,
-            "\nLost packets\n{:>10}  {:<27}  direction  length  {:<15}  flow",
-            "frame", "time", "cause"
-        )?;
-        for packet in findings.lost_packets.iter() {
-            let it = packet?;
-            writeln!(
-                out,
-                "{:>10}  {}  {:<9}  {:>6}  {:<15}  {}",
-                it.frame,
-                it.captured,
-                it.direction.name(),
-                it.length,
-                it.cause.map_or("", Cause::name),
-                it.flow
-            )?;
-        }
+    if with_packets && findings.with_hops().any(|it| it.lossy_flows > 0) {
+        packets(findings, out)?;
     }
     Ok(())
 }
 
-fn causes(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
+fn packets(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
+    writeln!(
+        out,
+        "\nLost packets\n{:>10}  {:<27}  direction  length  {:<15}  flow",
+        "frame", "time", "cause"
+    )?;
+    for packet in findings.last_sightings() {
+        let (point, it) = packet?;
+        write!(
+            out,
+            "{:>10}  {}  {:<9}  {:>6}  {:<15}  {}",
+            it.frame,
+            it.captured,
+            it.direction.name(),
+            it.length,
+            it.cause.map_or("", Cause::name),
+            it.flow
+        )?;
+        point.map_or(Ok(()), |it| {
+            write!(out, ", last seen at {}", printable(&it.name))
+        })?;
+        writeln!(out)?;
+    }
+    Ok(())
+}
+
+fn causes(findings: &Findings, place: &str, out: &mut impl Write) -> io::Result<()> {
     for causes in findings.causes.chunk_by(|a, b| a.direction == b.direction) {
-        writeln!(out, "\nWhy, {}", causes[0].direction.name())?;
+        writeln!(out, "\nWhy, {}{place}", causes[0].direction.name())?;
         for it in causes {
             writeln!(out, "  {}", it.message)?;
             it.advice
@@ -201,7 +229,8 @@ fn context(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
             delay_caveat(clock.basis)
         )?;
     }
-    for notice in &findings.detected {
+    // A path's diagram has said it, hop by hop.
+    for notice in findings.detected.iter().filter(|_| findings.path.is_none()) {
         writeln!(out, "Detected: {}", notice.message)?;
     }
     for capture in findings.captures.values() {

@@ -6,6 +6,7 @@ mod declared;
 mod edges;
 mod filters;
 mod formats;
+mod hops;
 mod judging;
 mod links;
 mod members;

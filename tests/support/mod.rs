@@ -2,6 +2,7 @@
 //! `meters` uses tapdiff's own code.
 #![allow(missing_docs)]
 
+pub mod chain;
 pub mod files;
 pub mod frames;
 pub mod harness;

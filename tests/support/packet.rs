@@ -183,6 +183,7 @@ pub fn coalesced(packets: &[Packet], most: usize) -> Vec<Packet> {
             (last.src, last.dst, last.ack, last.flags, last.protocol)
                 == (packet.src, packet.dst, packet.ack, ACK, TCP)
                 && last.position.wrapping_add(last.payload as u32) == packet.position
+                && packet.payload > 0
                 && last.payload >= 1000 * *count
                 && packet.time - last.time < super::MS
                 && *count < most

@@ -11,7 +11,7 @@ const NANOSECONDS: u8 = 9;
 /// A pcapng file that is being written.
 pub struct Writer<W> {
     out: W,
-    interfaces: Vec<(&'static str, LinkType)>,
+    interfaces: Vec<(String, LinkType)>,
 }
 
 impl<W: Write> Writer<W> {
@@ -42,12 +42,7 @@ impl<W: Write> Writer<W> {
     }
 
     /// Appends a frame, on the interface of this name.
-    pub fn frame(
-        &mut self,
-        interface: &'static str,
-        frame: &Frame<'_>,
-        comment: &str,
-    ) -> io::Result<()> {
+    pub fn frame(&mut self, interface: &str, frame: &Frame<'_>, comment: &str) -> io::Result<()> {
         let time = frame.time.0.max(0);
         let captured = frame.data.len() as u32;
         let words = [
@@ -65,8 +60,12 @@ impl<W: Write> Writer<W> {
         )
     }
 
-    fn interface(&mut self, name: &'static str, link: LinkType) -> io::Result<u32> {
-        if let Some(index) = self.interfaces.iter().position(|&it| it == (name, link)) {
+    fn interface(&mut self, name: &str, link: LinkType) -> io::Result<u32> {
+        if let Some(index) = self
+            .interfaces
+            .iter()
+            .position(|it| it.0 == name && it.1 == link)
+        {
             return Ok(index as u32);
         }
         let options = [
@@ -74,7 +73,7 @@ impl<W: Write> Writer<W> {
             (options::RESOLUTION, &[NANOSECONDS]),
         ];
         self.block(block::INTERFACE, &[link.0.into(), 0], &[], &options)?;
-        self.interfaces.push((name, link));
+        self.interfaces.push((name.to_owned(), link));
         Ok(self.interfaces.len() as u32 - 1)
     }
 

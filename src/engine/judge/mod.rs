@@ -29,6 +29,18 @@ pub struct Evidence {
     pub has_no_direction: bool,
 }
 
+/// What the points beyond the one that lacks a packet say of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Further {
+    /// Nothing, or there are none.
+    #[default]
+    Unknown,
+    /// One of them saw it.
+    Seen,
+    /// The next one lacks it too, with no excuse.
+    Lost,
+}
+
 /// The narrowest traffic, of that which a packet belongs to, that was seen at both points.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Crossing {
@@ -43,7 +55,7 @@ pub enum Crossing {
     Conversation,
 }
 
-/// What a packet's conversation shows at the point that saw it.
+/// What a packet's conversation shows at the point that saw it, and what other points show.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Testimony {
     /// It was answered, and no other copy of it can have caused the answer.
@@ -54,6 +66,8 @@ pub struct Testimony {
     pub is_two_way: bool,
     /// Traffic came back after it.
     pub came_back: bool,
+    /// What points further along a path saw of it.
+    pub further: Further,
 }
 
 /// The fate of a leftover that was seen at this side of its direction.
@@ -78,8 +92,13 @@ pub fn judge(seen_at: Side, evidence: &Evidence) -> Fate {
     let has_arrived = may_be_lost && testimony.was_answered;
     let works_elsewhere =
         crossing == Crossing::Elsewhere || (!conversation_crosses && testimony.is_two_way);
-    let is_shown_lost = plain == Fate::Lost && testimony.was_resent;
+    let is_shown_lost =
+        plain == Fate::Lost && (testimony.was_resent || testimony.further == Further::Lost);
 
+    // It was seen on both sides of the point that lacks it.
+    if testimony.further == Further::Seen {
+        return Fate::Unconfirmed(absent.unwrap_or(Doubt::CaptureMissed));
+    }
     // No difference of the captures says anything of what cannot be matched.
     if let Some(doubt) = evidence.unmatchable {
         return suspect_if(!has_arrived && !works_elsewhere, doubt);

@@ -202,3 +202,12 @@ impl<'a> Books<'a> {
         Ok((lists, self.timeline.finish(received), self.doubts.finish()))
     }
 }
+
+impl Lists {
+    /// Frees their memory, to wait for the other pairs of a path.
+    pub fn put_away(&mut self) -> io::Result<()> {
+        self.flows.put_away()?;
+        self.lost.packets.put_away()?;
+        self.lost.frames.values_mut().try_for_each(Sorted::put_away)
+    }
+}

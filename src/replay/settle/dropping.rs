@@ -7,7 +7,7 @@
 use super::cases::Case;
 use crate::capture::DeclaredDrops;
 use crate::engine::evidence::{Misses, Share};
-use crate::engine::judge::Crossing;
+use crate::engine::judge::{Crossing, Further};
 use crate::model::{BySide, Doubt, Fate, Side};
 use crate::time::{MILLISECOND, Nanos};
 
@@ -116,9 +116,10 @@ impl Dropping {
 
     pub fn count(&mut self, case: &Case<'_>) {
         let is_sign = is_sign(case);
+        let is_proved = is_sign || case.evidence.testimony.further == Further::Seen;
         self.signs += u64::from(is_sign);
         if let Some(stretch) = self.stretch(case) {
-            stretch.proved[case.seen_at] += u64::from(is_sign);
+            stretch.proved[case.seen_at] += u64::from(is_proved);
             stretch.unexplained += u64::from(is_unexplained(case));
         }
     }
@@ -170,12 +171,17 @@ impl Dropping {
 }
 
 /// Whether it shows that the capture, while it ran, missed a packet of the kind that it holds.
+/// What a further point saw is no sign: that point has spoken for the other missing packets too.
 fn is_sign(case: &Case<'_>) -> bool {
     let is_of_that_kind = case.evidence.crossing == Crossing::Conversation && !case.flow_is_apart;
-    is_of_that_kind && case.evidence.absent.is_none() && case.passed_unseen()
+    let is_open =
+        case.evidence.absent.is_none() && case.evidence.testimony.further != Further::Seen;
+    is_of_that_kind && is_open && case.passed_unseen()
 }
 
 /// Whether it is lost unless the capture dropped it.
 fn is_unexplained(case: &Case<'_>) -> bool {
-    case.fate() == Fate::Lost && !case.evidence.testimony.was_resent
+    case.fate() == Fate::Lost
+        && !case.evidence.testimony.was_resent
+        && case.evidence.testimony.further != Further::Lost
 }

@@ -6,12 +6,13 @@ use std::iter::Peekable;
 use bytemuck::{Pod, Zeroable};
 
 use super::hosts::Hosts;
+use super::marks::{Place, Word, place};
 use crate::engine::evidence::{Account, Conversation, Hearing, Remark, Transcript, Way};
-use crate::engine::judge::Testimony;
+use crate::engine::judge::{Further, Testimony};
 use crate::model::{Both, OneOfTwo};
 use crate::packet::{Address, Sighting, hash};
 use crate::replay::pass::Records;
-use crate::replay::sorter::{Record, Sorter};
+use crate::replay::sorter::{Record, Sorted, Sorter};
 use crate::replay::spool::Spool;
 use crate::time::{Nanos, Time};
 
@@ -27,12 +28,9 @@ struct Filed {
 }
 
 impl Record for Filed {
-    type Order = (Conversation, Time, u64, u64);
-    fn order(&self) -> Self::Order {
-        let Sighting {
-            time, frame, key, ..
-        } = self.sighting;
-        (self.conversation, time, frame, key)
+    type Order = Place;
+    fn order(&self) -> Place {
+        place(self.conversation, &self.sighting)
     }
 }
 
@@ -57,7 +55,8 @@ struct Heard {
     sighting: Sighting,
     heard_back: Time,
     silence: Nanos,
-    facts: [u8; 8],
+    /// One bit for each.
+    facts: u64,
 }
 
 impl Heard {
@@ -67,6 +66,7 @@ impl Heard {
             was_resent,
             is_two_way,
             came_back,
+            further,
         } = hearing.testimony;
         let facts = [
             was_answered,
@@ -76,13 +76,17 @@ impl Heard {
             hearing.is_vain_repeat,
             hearing.is_first,
             hearing.heard_back.is_some(),
-            false,
+            further == Further::Seen,
+            further == Further::Lost,
         ];
         Heard {
             sighting,
             heard_back: hearing.heard_back.unwrap_or_default(),
             silence: hearing.silence,
-            facts: facts.map(u8::from),
+            facts: (0..)
+                .zip(facts)
+                .map(|(bit, is_so)| u64::from(is_so) << bit)
+                .sum(),
         }
     }
 
@@ -95,14 +99,20 @@ impl Heard {
             is_vain_repeat,
             is_first,
             has_heard_back,
-            _,
-        ] = self.facts.map(|it| it != 0);
+            was_seen_further,
+            was_lost_further,
+        ] = std::array::from_fn(|bit| self.facts >> bit & 1 == 1);
         Hearing {
             testimony: Testimony {
                 was_answered,
                 was_resent,
                 is_two_way,
                 came_back,
+                further: match (was_seen_further, was_lost_further) {
+                    (true, _) => Further::Seen,
+                    (_, true) => Further::Lost,
+                    _ => Further::Unknown,
+                },
             },
             is_vain_repeat,
             heard_back: has_heard_back.then_some(self.heard_back),
@@ -319,6 +329,16 @@ impl Hearings {
         })
     }
 
+    /// Adds what further points say of the leftovers.
+    pub fn add_words(&mut self, words: &Sorted<Word>) -> io::Result<()> {
+        let mut words = words.iter().peekable();
+        std::mem::take(&mut self.heard).read(|it| {
+            let mut hearing = it.hearing();
+            hearing.testimony.further = Word::take(&mut words, &it.sighting)?;
+            self.heard.push(Heard::new(it.sighting, hearing))
+        })
+    }
+
     /// Shows `each` every leftover, until it fails.
     pub fn read(
         &self,
@@ -342,7 +362,7 @@ fn name_of(host: Address) -> u64 {
 }
 
 /// The next record if it is wanted, or the error in its place.
-fn next_if<T>(
+pub(super) fn next_if<T>(
     records: &mut Peekable<impl Iterator<Item = io::Result<T>>>,
     is_wanted: impl Fn(&T) -> bool,
 ) -> io::Result<Option<T>> {

@@ -14,6 +14,7 @@ mod hearings;
 mod hosts;
 mod leftovers;
 mod losses;
+mod marks;
 mod passages;
 mod running;
 mod services;
@@ -28,13 +29,16 @@ use self::cases::{Cases, Segments};
 use self::dropping::Dropping;
 use self::hearings::Docket;
 use self::losses::Losses;
+pub(super) use self::marks::{Mark, Status, Word};
 use self::passages::Passages;
 pub(super) use self::running::{Edge, Running};
 use super::Options;
+use super::pair::Neighbours;
 use super::pass::{Census, Leftover};
 use super::plan::Plan;
 use super::reading::Account;
 use super::sorter::Sorted;
+use super::spool::Spool;
 use super::timing::Timing;
 use crate::engine::Incomparable;
 use crate::engine::evidence::{is_answerable, silent_per_telling};
@@ -51,6 +55,8 @@ pub(super) struct Settled {
     pub timeline: Timeline,
     pub unconfirmed: Vec<Unconfirmed>,
     pub lists: Lists,
+    /// Each point's leftovers, if the pair has neighbours.
+    pub marks: ByPoint<Spool<Mark>>,
     pub running: ByPoint<Running>,
     /// The packets that are proved to have passed each capture unseen.
     pub missed: ByPoint<u64>,
@@ -112,6 +118,7 @@ pub(super) fn settle(
     plan: &Plan,
     options: &Options,
     mix: &Mix,
+    neighbours: Option<Neighbours<'_>>,
 ) -> io::Result<Settled> {
     let any = |is: fn(&Account) -> bool| accounts.iter().any(is);
     let has_long_packets = any(|it| it.observations.offloaded > 0);
@@ -149,6 +156,13 @@ pub(super) fn settle(
         misdirected: &mix.misdirected,
         is_rewritten: [false; 2],
     };
+    for (point, words) in neighbours
+        .and_then(|it| it.words)
+        .into_iter()
+        .flat_map(ByPoint::iter)
+    {
+        cases.hearings[point].add_words(words)?;
+    }
     let mut dropping = ByPoint::from_fn(|point| {
         let silent_per_telling = mix.silent_per_telling(point, received);
         Dropping::new(
@@ -169,6 +183,7 @@ pub(super) fn settle(
 
     let losses = Losses::new(ByDirection::new(up.traffic, down.traffic), &mix.passages);
     let mut books = Books::new(up.timeline, losses);
+    let mut marks = ByPoint::<Spool<Mark>>::default();
     cases.read(|mut case| {
         let excuse = if options.strict {
             Default::default()
@@ -176,6 +191,9 @@ pub(super) fn settle(
             dropping[case.other_point()].excuse(&case)
         };
         case.evidence.dropping = excuse.doubt;
+        if neighbours.is_some() {
+            marks[case.sighting.point()].push(Mark::of(&case))?;
+        }
         books.enter(
             &case,
             plan.alignment.upstream_time(case.sighting),
@@ -183,7 +201,11 @@ pub(super) fn settle(
         )
     })?;
     let mut directions = books.tallies;
-    let (lists, timeline, unconfirmed) = books.finish(received, &records, options.keep_packets)?;
+    let (mut lists, timeline, unconfirmed) =
+        books.finish(received, &records, options.keep_packets)?;
+    if neighbours.is_some() {
+        lists.put_away()?;
+    }
     for (direction, &received) in received.iter() {
         directions[direction] += Tally {
             sent: received,
@@ -196,6 +218,7 @@ pub(super) fn settle(
         timeline,
         unconfirmed,
         lists,
+        marks,
         running: cases.running,
         missed: dropping.map(|it| it.signs),
         suspects,

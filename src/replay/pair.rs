@@ -1,0 +1,244 @@
+//! Compares two captures.
+//!
+//! A [`Plan`] says how. A [`Pass`] subtracts the files' tables window by window, and reads the
+//! packets that they list back from the windows' journals. [`settle`] gives each of those its fate.
+
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow, bail};
+use foldhash::{HashMap, HashSet};
+
+use super::notices::{Case, lack_of_ip};
+use super::pass::{self, Pass};
+use super::path::Bearing;
+use super::plan::Plan;
+use super::reading::{Reading, overlap};
+use super::settle::{self, Mark, Mix, Word};
+use super::sorter::Sorted;
+use super::spool::Spool;
+use super::timing::Timing;
+use super::{Options, Progress, TEMPORARY_FILE};
+use crate::capture::Input;
+use crate::engine::learn::{Basis, Certainty, Join, Twin, misdirected};
+use crate::model::{
+    ByPoint, CaptureSummary, Direction, Findings, FlowLoss, List, LostFrame, LostPacket, Point,
+};
+use crate::packet::Flow;
+
+/// Each revision of the rules loosens them, so few are possible.
+const MAX_ROUNDS: usize = 6;
+
+/// For each direction's flows that a NAT changes, their form at the second point.
+pub(super) type Translations = HashMap<(Direction, Flow), Flow>;
+
+/// What the rest of a path says to one of its pairs.
+#[derive(Clone, Copy)]
+pub(super) struct Neighbours<'a> {
+    /// What became of each point's leftovers further on.
+    pub words: Option<&'a ByPoint<Sorted<Word>>>,
+}
+
+/// The result of one pair, and what a path needs of it.
+pub(super) struct Pair {
+    pub findings: Findings,
+    /// Each point's leftovers, if the pair has neighbours.
+    pub marks: ByPoint<Spool<Mark>>,
+    pub translations: Arc<Translations>,
+    pub bearing: Bearing,
+}
+
+pub(super) fn compare(
+    inputs: &[Input; 2],
+    options: &Options,
+    neighbours: Option<Neighbours<'_>>,
+    progress: Progress<'_>,
+) -> anyhow::Result<Pair> {
+    inputs[0].check_comparable(&inputs[1])?;
+    let size = inputs[0].size() + inputs[1].size();
+    let mut plan = survey(inputs, options)?;
+    let mut round = 0;
+    loop {
+        round += 1;
+        let mut pass = pass::run(inputs, &plan, options, round == 1, &mut |read| {
+            progress(read, size)
+        })?;
+        let mut revised = plan.clone();
+        let sample = pass.uniform.iter().chain(&pass.unusual);
+        let (mut join, mut is_stale) = revised.revise_rules(options, sample, &pass.accounts);
+        pass.unusual = Vec::new();
+        is_stale |= revised.revise_path(options, &mut join, overlap(&pass.accounts));
+        is_stale |= revised.note_lateness();
+        if pass.leftovers.is_some() && (!is_stale || round >= MAX_ROUNDS) {
+            plan.alignment = revised.alignment;
+            plan.basis = revised.basis;
+            let translations = Arc::new(translations(&join.twins));
+            let bearing = Bearing::new(&join.twins, &plan.sides, plan.basis);
+            drop(join);
+            let (findings, marks, unsure_keys) = conclude(
+                inputs,
+                pass,
+                &plan,
+                options,
+                neighbours,
+                translations.clone(),
+            )?;
+            if unsure_keys.is_empty() || !plan.suspects.is_empty() {
+                return Ok(Pair {
+                    findings,
+                    marks,
+                    translations,
+                    bearing,
+                });
+            }
+            plan.suspects = unsure_keys;
+        } else {
+            plan = revised;
+        }
+    }
+}
+
+/// A plan from the captures' first packets.
+fn survey(inputs: &[Input; 2], options: &Options) -> anyhow::Result<Plan> {
+    let mut plan = Plan::new(options);
+    for round in 1.. {
+        let head =
+            |point: Point| Reading::new(&inputs[point as usize], &plan.rules[point]).head(point);
+        let (up, down) = std::thread::scope(|scope| {
+            let down = scope.spawn(|| head(Point::Downstream));
+            (head(Point::Upstream), down.join())
+        });
+        let (up, up_account) = up?;
+        let (down, down_account) = down.map_err(|_| anyhow!("a reading thread failed"))??;
+        let accounts = [up_account, down_account];
+        let (mut join, is_stale) = plan.revise_rules(options, up.iter().chain(&down), &accounts);
+        if round == MAX_ROUNDS || !is_stale {
+            plan.revise_path(options, &mut join, overlap(&accounts));
+            break;
+        }
+    }
+    Ok(plan)
+}
+
+fn translations(twins: &[Twin]) -> Translations {
+    let changed = twins
+        .iter()
+        .filter(|twin| twin.up.flow != twin.down.flow && twin.certainty > Certainty::Guess);
+    let forms = |twin: &Twin| match twin.up.lane() {
+        Direction::Forward => ((Direction::Forward, twin.up.flow), twin.down.flow),
+        Direction::Reverse => ((Direction::Reverse, twin.down.flow), twin.up.flow),
+    };
+    changed.map(forms).collect()
+}
+
+/// Also returns the marks, and the keys that a further pass should match one by one.
+fn conclude(
+    inputs: &[Input; 2],
+    Pass {
+        accounts,
+        censuses,
+        leftovers,
+        uniform,
+        ..
+    }: Pass,
+    plan: &Plan,
+    options: &Options,
+    neighbours: Option<Neighbours<'_>>,
+    translations: Arc<Translations>,
+) -> anyhow::Result<(Findings, ByPoint<Spool<Mark>>, HashSet<u64>)> {
+    if let [Some(up), Some(down)] = [0, 1].map(|point| lack_of_ip(&inputs[point], &accounts[point]))
+    {
+        bail!(
+            "nothing to compare: {}",
+            if up == down {
+                up
+            } else {
+                format!("{up}, and {down}")
+            }
+        );
+    }
+    let join = Join::new(plan.identity(), uniform.iter());
+    let timing = Timing::new(&join.twins, &plan.alignment, options.max_delay);
+    let mix = Mix::new(
+        &join.twins,
+        timing.as_ref(),
+        match plan.basis {
+            Basis::Given => misdirected(&join, options.max_delay),
+            _ => HashSet::default(),
+        },
+    );
+    drop((join, uniform));
+
+    let packets = censuses
+        .each_ref()
+        .map(|census| census.packets.values().sum());
+    let leftovers = leftovers.ok_or_else(|| anyhow!("the captures were only sampled"))?;
+    let mut settled = settle::settle(
+        leftovers, censuses, &accounts, plan, options, &mix, neighbours,
+    )
+    .context(TEMPORARY_FILE)?;
+    let clock = timing.as_ref().map(|timing| timing.clock);
+    let delays = timing.as_ref().map(Timing::delays).unwrap_or_default();
+    timing
+        .into_iter()
+        .for_each(|timing| timing.spread_over(&mut settled.timeline));
+    let translation =
+        translations
+            .iter()
+            .min()
+            .map(|(&(direction, first), &second)| match direction {
+                Direction::Forward => (first, second),
+                Direction::Reverse => (second, first),
+            });
+    let case = Case {
+        inputs,
+        accounts: &accounts,
+        packets,
+        options,
+        plan,
+        settled: &settled,
+        clock,
+        translation,
+        misdirected: mix.misdirected.iter().min().copied(),
+    };
+    let (detected, warnings) = (case.detected(), case.warnings());
+    let findings = Findings {
+        captures: ByPoint::from([0, 1]).map(|point: usize| CaptureSummary {
+            name: inputs[point].name().to_owned(),
+            frames: accounts[point].observations.frames,
+            skipped: accounts[point].observations.skipped,
+            span: accounts[point].span,
+        }),
+        directions: settled.directions,
+        knows_directions: plan.basis != Basis::Unknown,
+        delays,
+        clock,
+        unconfirmed: settled.unconfirmed,
+        timeline: settled.timeline,
+        detected,
+        warnings,
+        causes: settled.lists.lost.causes,
+        services: settled.lists.services,
+        unexpected_flows: settled.lists.unexpected,
+        path: None,
+        lossy_flows: settled.lists.flow_count,
+        flows: List::new(
+            (settled.lists.flows, translations),
+            |(sums, translations)| {
+                Box::new(sums.iter().map(|sum| {
+                    let loss = FlowLoss::from(sum?);
+                    let translated = translations.get(&(loss.direction, loss.flow)).copied();
+                    Ok(FlowLoss { translated, ..loss })
+                }))
+            },
+        ),
+        lost_packets: List::new(settled.lists.lost.packets, |losses| {
+            Box::new(losses.iter().map(|loss| loss.map(LostPacket::from)))
+        }),
+        lost_frames: settled.lists.lost.frames.map(|frames| {
+            List::new(frames, |frames| {
+                Box::new(frames.iter().map(|it| it.map(LostFrame::from)))
+            })
+        }),
+    };
+    Ok((findings, settled.marks, settled.suspects))
+}
