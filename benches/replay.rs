@@ -9,6 +9,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
+use common::support::MS;
 use common::support::files::Format;
 use common::support::harness::program;
 use common::support::path::Path as LossyPath;
@@ -156,12 +157,84 @@ fn compare(case: &str, traffic: Traffic, path: LossyPath, rivals: usize) {
     }
 }
 
+/// A million packets past each number of points. Each hop loses 0.1%, and each middle capture misses
+/// as many.
+fn along_paths() {
+    if !is_wanted("paths") {
+        return;
+    }
+    let traffic = Traffic {
+        packets: 1_000_000,
+        ..base_traffic()
+    };
+    println!("paths: {} packets", traffic.packets);
+    for points in [2, 4, 8, 16] {
+        let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let (format, mut rng) = (Format::default(), fastrand::Rng::with_seed(1));
+        let create = |point| {
+            BufWriter::new(File::create(folder.path().join(format!("point{point:02}"))).unwrap())
+        };
+        let mut files: Vec<_> = (0..points).map(create).collect();
+        files
+            .iter_mut()
+            .for_each(|file| file.write_all(&format.pcap(&[])).unwrap());
+        let (mut record, mut last_seen) = (Vec::new(), vec![0; points]);
+        for (index, mut packet) in traffic.generate().enumerate() {
+            let mut strikes = || (1..traffic.packets - 1).contains(&index) && rng.u32(..1000) == 0;
+            let mut last = 0;
+            for (point, file) in files.iter_mut().enumerate() {
+                if point == 0 || point == points - 1 || !strikes() {
+                    record.clear();
+                    format.pcap_record(&format.link.frame(&packet), &mut record);
+                    file.write_all(&record).unwrap();
+                    last = point;
+                }
+                (packet.time, packet.ttl) = (packet.time + MS, packet.ttl - 1);
+                if strikes() {
+                    break;
+                }
+            }
+            last_seen[last] += 1;
+        }
+        files
+            .into_iter()
+            .for_each(|file| file.into_inner().unwrap().sync_all().unwrap());
+        let mut runs = Runs::default();
+        (0..3).for_each(|_| runs.add(folder.path(), r#""$TAPDIFF" replay --json point*"#));
+        let report = Report(serde_json::from_str(&runs.output).unwrap());
+        let hops = report.0["hops"]
+            .as_array()
+            .cloned()
+            .unwrap_or(vec![report.0]);
+        let lost: Vec<_> = hops
+            .into_iter()
+            .map(|it| Report(it).counts("lost")[0])
+            .collect();
+        assert_eq!(lost, last_seen[..points - 1]);
+        println!(
+            "  {points:>2} points{:>8.3} s{:>8.1} MiB",
+            runs.median(),
+            runs.peak_mib
+        );
+    }
+}
+
 fn main() {
     if std::env::args().nth(1).as_deref() == Some(JOIN) {
         return exact_join();
     }
     let (base, path) = (base_traffic(), losing(0.001));
     compare("base", base, path, 1);
+    compare(
+        "TCP",
+        Traffic {
+            tcp: 1.0,
+            reverse: 0.5,
+            ..base
+        },
+        path,
+        0,
+    );
     compare("mixed", mixed(base), path, 1);
     compare("10% loss", base, losing(0.1), 0);
     compare(
@@ -182,6 +255,7 @@ fn main() {
         path,
         0,
     );
+    along_paths();
     // tracediff takes minutes on the whole, and compares the TTL too.
     let tenth = Traffic {
         packets: base.packets / 10,

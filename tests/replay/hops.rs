@@ -6,10 +6,11 @@ use serde_json::Value;
 
 use crate::support::chain::View;
 use crate::support::frames::Link;
-use crate::support::harness::{succeed, tapdiff};
+use crate::support::harness::{project_file, succeed, tapdiff};
 use crate::support::oracle::Outcome;
 use crate::support::packet::Packet;
 use crate::support::report::{Report, flow_name};
+use crate::support::samples::POINTS;
 use crate::support::talks::{Conversation, Journey, Route, Talk, by_chance, mixed};
 use crate::support::{MS, SECOND, seeds};
 
@@ -334,4 +335,26 @@ fn bad_paths_are_refused_with_their_cause() {
     assert!(refusal(&chain, &[]).contains("at most 16"));
     chain.names.pop();
     assert_eq!(hops(&chain.replay(&[])).len(), 15);
+}
+
+#[test]
+fn the_sample_path_gives_its_answer_and_the_readme_shows_it() {
+    let mut command = tapdiff(&["replay", "--names", &POINTS.join(",")]);
+    command
+        .args(POINTS.map(|it| format!("{it}.pcap")))
+        .current_dir(project_file("captures/path"));
+    let read = |name| std::fs::read_to_string(project_file(name)).unwrap();
+    let text = succeed(&mut command);
+    let opening = &text[..text.find("\nserver\n").unwrap()];
+    assert!(read("README.md").contains(opening), "{opening}");
+
+    let answers: Vec<Outcome> = serde_json::from_str(&read("captures/path/answer.json")).unwrap();
+    let flows: Vec<_> = hops(&Report::of(&mut command))
+        .iter()
+        .map(|it| it.outcome().flows)
+        .collect();
+    assert!(
+        flows.iter().eq(answers.iter().map(|it| &it.flows)),
+        "{flows:?}"
+    );
 }
