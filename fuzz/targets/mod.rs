@@ -3,6 +3,7 @@
 mod capture;
 mod frame;
 mod message;
+mod table;
 
 use crate::support::packet::Packet;
 use crate::support::traffic::Traffic;
@@ -15,7 +16,12 @@ pub struct Target {
     pub check: fn(&[u8]),
 }
 
-pub static TARGETS: [Target; 3] = [capture::TARGET, frame::TARGET, message::TARGET];
+pub static TARGETS: [Target; 4] = [
+    capture::TARGET,
+    frame::TARGET,
+    message::TARGET,
+    table::TARGET,
+];
 
 fn packets(count: usize) -> Vec<Packet> {
     let traffic = Traffic {

@@ -36,3 +36,26 @@ pub enum BuildError {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("key {0} is outside the scheme's universe")]
 pub struct KeyError(pub u64);
+
+/// Why bytes are no table of the scheme that was expected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DecodeError {
+    /// The first byte is no version that this release reads.
+    #[error("not a table, or one of a later release: its version is {0}")]
+    Version(u8),
+    /// They were written from a table with another scheme, other parameters or other payloads.
+    #[error("the bytes are of a table with different parameters")]
+    OtherScheme,
+    /// They were cut short, or something follows them.
+    #[error("the table takes {expected} bytes, but there are {found}")]
+    Length {
+        /// What every table of the scheme takes.
+        expected: u128,
+        /// What was given.
+        found: usize,
+    },
+    /// They were changed after they were written.
+    #[error("the table's bytes are damaged")]
+    Damaged,
+}

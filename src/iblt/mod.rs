@@ -5,24 +5,32 @@
 //! keys. Two parties with nearly the same set find the difference from one table each:
 //!
 //! ```
-//! use tapdiff::iblt::{Iblt, Scheme};
+//! use tapdiff::iblt::{Iblt, Scheme, Table};
 //!
+//! // Both agree on a scheme: keys of 64 bits, of which up to 4 differ.
 //! let scheme = Scheme::bch(64, 4)?;
-//! let (mut ours, mut theirs) = (scheme.table()?, scheme.table()?);
+//!
+//! // They send the table of their keys, which takes 41 bytes however many there are.
+//! let mut theirs = scheme.table()?;
+//! for key in (1..=10_000).filter(|key| ![17, 4242].contains(key)) {
+//!     theirs.insert(key)?;
+//! }
+//! let message: Vec<u8> = theirs.to_bytes();
+//! assert_eq!(message.len(), 41);
+//!
+//! // We subtract it from ours.
+//! let mut ours = scheme.table()?;
 //! for key in 1..=10_000 {
 //!     ours.insert(key)?;
-//!     if key != 17 && key != 4242 {
-//!         theirs.insert(key)?;
-//!     }
 //! }
-//! assert_eq!(ours.size_bits(), 4 * 64);
-//! ours.subtract(&theirs)?;
+//! ours.subtract(&Table::from_bytes(&scheme, &message)?)?;
 //! assert_eq!(ours.list()?, [17, 4242]);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
 //! A [`SignedTable`] also tells which side has each key, and carries a payload with it.
 
+mod bytes;
 mod cubic;
 mod error;
 mod field;
@@ -33,7 +41,7 @@ mod signed;
 mod table;
 
 pub use cubic::Signed;
-pub use error::{BuildError, KeyError, ListError, Mismatch};
+pub use error::{BuildError, DecodeError, KeyError, ListError, Mismatch};
 pub use schemes::{Family, Scheme};
 pub use signed::SignedTable;
 pub use table::Table;

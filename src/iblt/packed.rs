@@ -43,8 +43,12 @@ impl Packed {
         Some(Packed { widths, words })
     }
 
-    pub fn bytes(&self) -> usize {
-        size_of_val(&*self.words)
+    pub fn from_words(words: Box<[u64]>, widths: Widths) -> Packed {
+        Packed { widths, words }
+    }
+
+    pub fn words(&self) -> &[u64] {
+        &self.words
     }
 
     pub fn get(&self, index: u64) -> Cell {

@@ -2,7 +2,9 @@
 
 use super::cubic::{self, Signed};
 use super::field::Field;
-use super::{BuildError, Iblt, KeyError, ListError, Mismatch, Scheme, Table, xor_into};
+use super::{
+    BuildError, DecodeError, Iblt, KeyError, ListError, Mismatch, Scheme, Table, xor_into,
+};
 
 /// The cells of [`Scheme::power_sums`], each with `P` words of payload.
 ///
@@ -39,6 +41,22 @@ impl<const P: usize> SignedTable<P> {
             payloads: vec![[0; P]; keys.scheme().cells() as usize],
             keys,
         })
+    }
+
+    /// The table as bytes, to send or to store: its [size](Iblt::size_bits) and nine bytes more.
+    /// They are the same on every machine, and later releases read them.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.keys.to_bytes_with(&self.payloads)
+    }
+
+    /// Reads what [`SignedTable::to_bytes`] wrote of a table for keys of `bits` bits.
+    pub fn from_bytes(bits: u32, bytes: &[u8]) -> Result<Self, DecodeError> {
+        // No table has a width that `new` refuses.
+        let mut table = Self::new(bits).map_err(|_| DecodeError::OtherScheme)?;
+        let (keys, payloads) = Table::from_bytes_with::<P>(table.keys.scheme(), bytes)?;
+        table.keys = keys;
+        table.payloads.as_flattened_mut().copy_from_slice(&payloads);
+        Ok(table)
     }
 
     fn flip_payload(&mut self, key: u64, payload: &[u64; P]) -> Result<(), KeyError> {

@@ -1,8 +1,9 @@
 //! The table of any scheme.
 
+use super::bytes::Form;
 use super::packed::{Cell, Packed};
 use super::schemes::Rest;
-use super::{BuildError, Iblt, KeyError, ListError, Mismatch, Scheme};
+use super::{BuildError, DecodeError, Iblt, KeyError, ListError, Mismatch, Scheme};
 
 /// A set of keys, encoded by a [`Scheme`].
 ///
@@ -52,7 +53,53 @@ impl Table {
 
     /// The memory that the cells take: their size, rounded up to whole words.
     pub fn allocated_bytes(&self) -> usize {
-        self.cells.bytes()
+        size_of_val(self.cells.words())
+    }
+
+    /// The table as bytes, to send or to store: its [size](Iblt::size_bits) and nine bytes more.
+    /// They are the same on every machine, and later releases read them.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.to_bytes_with::<0>(&[])
+    }
+
+    /// Reads what [`Table::to_bytes`] wrote of a table of `scheme`.
+    ///
+    /// ```
+    /// use tapdiff::iblt::{DecodeError, Scheme, Table};
+    ///
+    /// let bytes = Scheme::bch(64, 4)?.table()?.to_bytes();
+    /// assert!(Table::from_bytes(&Scheme::bch(64, 4)?, &bytes).is_ok());
+    /// assert_eq!(Table::from_bytes(&Scheme::bch(32, 8)?, &bytes), Err(DecodeError::OtherScheme));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn from_bytes(scheme: &Scheme, bytes: &[u8]) -> Result<Table, DecodeError> {
+        Ok(Table::from_bytes_with::<0>(scheme, bytes)?.0)
+    }
+
+    /// The bytes of the table with a payload for each cell.
+    pub(super) fn to_bytes_with<const P: usize>(&self, payloads: &[[u64; P]]) -> Vec<u8> {
+        let form = Form {
+            scheme: &self.scheme,
+            payload_words: P,
+        };
+        form.write(self.cells.words(), payloads.as_flattened())
+    }
+
+    /// The table, and the words of its cells' payloads.
+    pub(super) fn from_bytes_with<const P: usize>(
+        scheme: &Scheme,
+        bytes: &[u8],
+    ) -> Result<(Table, Box<[u64]>), DecodeError> {
+        let [cells, payloads] = Form {
+            scheme,
+            payload_words: P,
+        }
+        .read(bytes)?;
+        let table = Table {
+            scheme: scheme.clone(),
+            cells: Packed::from_words(cells, scheme.widths()),
+        };
+        Ok((table, payloads))
     }
 
     pub(super) fn cell(&self, index: u64) -> Cell {

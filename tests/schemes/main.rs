@@ -1,6 +1,7 @@
 //! The `iblt` library through its public interface, and the agent's own table.
 
 mod agent;
+mod bytes;
 mod command;
 mod guarantees;
 mod model;

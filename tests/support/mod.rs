@@ -1,5 +1,5 @@
 //! Generated traffic with known drops, for the tests, the benchmarks and `captures/`. Only
-//! `meters` uses tapdiff's own code.
+//! `meters` and `schemes` use tapdiff's own code.
 #![allow(missing_docs)]
 
 pub mod chain;
@@ -13,6 +13,7 @@ pub mod packet;
 pub mod path;
 pub mod report;
 pub mod samples;
+pub mod schemes;
 pub mod talks;
 pub mod tcp;
 pub mod traffic;

@@ -24,6 +24,23 @@ pub(super) fn add_multiple(field: Field, sums: &mut [u64], terms: &[u64], factor
     add_multiple_with(field, sums, terms, factor, portable);
 }
 
+/// The sum of the products of `a` and `b`, pair by pair. It is reduced once, so each pair costs a
+/// third of what a product in the field does.
+pub(super) fn dot(field: Field, a: &[u64], b: &[u64]) -> u64 {
+    #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+    if hardware::available() {
+        // SAFETY: the CPU has the instruction that the function is compiled for.
+        return unsafe { hardware::dot(field, a, b) };
+    }
+    dot_with(field, a, b, portable)
+}
+
+#[inline(always)]
+fn dot_with(field: Field, a: &[u64], b: &[u64], clmul: impl Fn(u64, u64) -> u128 + Copy) -> u64 {
+    let sum = a.iter().zip(b).fold(0, |sum, (&a, &b)| sum ^ clmul(a, b));
+    field.reduce_with(sum, clmul)
+}
+
 #[inline(always)]
 fn add_multiple_with(
     field: Field,
@@ -54,7 +71,7 @@ pub(crate) fn portable(a: u64, b: u64) -> u128 {
 #[cfg(target_arch = "x86_64")]
 pub(crate) mod hardware {
     use super::Field;
-    use std::arch::x86_64::{_mm_clmulepi64_si128, _mm_cvtsi64_si128};
+    use std::arch::x86_64::{_mm_clmulepi64_si128, _mm_cvtsi64_si128, _mm_xor_si128};
 
     #[inline]
     pub(crate) fn available() -> bool {
@@ -71,6 +88,27 @@ pub(crate) mod hardware {
     #[target_feature(enable = "pclmulqdq")]
     pub(super) fn add_multiple(field: Field, sums: &mut [u64], terms: &[u64], factor: u64) {
         super::add_multiple_with(field, sums, terms, factor, |a, b| product(a, b));
+    }
+
+    #[target_feature(enable = "pclmulqdq")]
+    pub(super) fn dot(field: Field, a: &[u64], b: &[u64]) -> u64 {
+        let length = a.len().min(b.len());
+        let ((a_pairs, a_odd), (b_pairs, b_odd)) =
+            (a[..length].as_chunks::<2>(), b[..length].as_chunks::<2>());
+        let mut sum = _mm_cvtsi64_si128(0);
+        for (&a, &b) in a_pairs.iter().zip(b_pairs) {
+            let (a, b) = (bytemuck::cast(a), bytemuck::cast(b));
+            let (low, high) = (
+                _mm_clmulepi64_si128::<0>(a, b),
+                _mm_clmulepi64_si128::<0x11>(a, b),
+            );
+            sum = _mm_xor_si128(sum, _mm_xor_si128(low, high));
+        }
+        let mut sum: u128 = bytemuck::cast(sum);
+        if let ([a], [b]) = (a_odd, b_odd) {
+            sum ^= product(*a, *b);
+        }
+        field.reduce_with(sum, |a, b| product(a, b))
     }
 
     #[target_feature(enable = "pclmulqdq")]
@@ -100,6 +138,11 @@ pub(crate) mod hardware {
     }
 
     #[target_feature(enable = "neon,aes")]
+    pub(super) fn dot(field: Field, a: &[u64], b: &[u64]) -> u64 {
+        super::dot_with(field, a, b, |a, b| product(a, b))
+    }
+
+    #[target_feature(enable = "neon,aes")]
     pub(super) fn field_product(field: Field, a: u64, b: u64) -> u64 {
         field.mul_with(a, b, |a, b| product(a, b))
     }
@@ -123,6 +166,18 @@ mod tests {
             let mut sums = [1];
             add_multiple(field, &mut sums, &[a], b);
             assert_eq!(sums, [1 ^ field.mul_with(a, b, portable)]);
+        }
+    }
+
+    #[test]
+    fn a_dot_product_is_the_sum_of_the_products() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for field in (1..=64).flat_map(|bits| [Field::new(bits); 20]) {
+            let mut row = || (0..rng.u8(..12)).map(|_| rng.u64(..=field.max())).collect();
+            let (a, b): (Vec<_>, Vec<_>) = (row(), row());
+            let sum = (a.iter().zip(&b)).fold(0, |sum, (&a, &b)| sum ^ field.mul(a, b));
+            assert_eq!(dot(field, &a, &b), sum);
+            assert_eq!(dot_with(field, &a, &b, portable), sum);
         }
     }
 }

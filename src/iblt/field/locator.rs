@@ -3,6 +3,7 @@
 //! Consecutive power sums obey a linear recurrence whose characteristic polynomial has the set's
 //! elements as its roots. An answer is only a candidate: callers check it by encoding it again.
 
+use super::clmul::{add_multiple, dot};
 use super::{Field, roots::distinct_roots};
 
 /// The set of at most `odd.len()` nonzero elements whose power sums S₁, S₃, S₅, … are `odd`.
@@ -35,23 +36,18 @@ pub(crate) fn set_with_power_sums(field: Field, sums: &[u64]) -> Option<Vec<u64>
 
 /// Berlekamp–Massey, without divisions: a multiple of 1, C₁, …, C_L.
 fn shortest_recurrence(field: Field, sums: &[u64]) -> Vec<u64> {
+    let latest_first: Vec<u64> = sums.iter().rev().copied().collect();
     let mut current = vec![1];
     let (mut previous, mut previous_error, mut gap) = (vec![1], 1, 0);
     for n in 0..sums.len() {
         gap += 1;
-        let terms = current.iter().zip(sums[..=n].iter().rev());
-        let error = terms.fold(0, |error, (&c, &sum)| error ^ field.mul(c, sum));
+        let error = dot(field, &current, &latest_first[sums.len() - 1 - n..]);
         if error == 0 {
             continue;
         }
-        let mut next: Vec<u64> = current
-            .iter()
-            .map(|&c| field.mul(c, previous_error))
-            .collect();
-        next.resize(next.len().max(previous.len() + gap), 0);
-        for (c, &p) in next[gap..].iter_mut().zip(&previous) {
-            *c ^= field.mul(p, error);
-        }
+        let mut next = vec![0; current.len().max(previous.len() + gap)];
+        add_multiple(field, &mut next, &current, previous_error);
+        add_multiple(field, &mut next[gap..], &previous, error);
         if next.len() > current.len() {
             (previous, previous_error, gap) = (current, error, 0);
         }

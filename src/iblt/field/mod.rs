@@ -2,6 +2,7 @@
 
 pub(crate) mod clmul;
 mod locator;
+mod polynomial;
 mod roots;
 
 pub(crate) use locator::{set_with_odd_power_sums, set_with_power_sums};
@@ -49,10 +50,15 @@ impl Field {
         clmul::field_product(self, a, b)
     }
 
-    /// `a·b`, given a carry-less multiplier. The moduli are low enough for two reductions to do.
+    /// `a·b`, given a carry-less multiplier.
     #[inline(always)]
     fn mul_with(self, a: u64, b: u64, clmul: impl Fn(u64, u64) -> u128) -> u64 {
-        let product = clmul(a, b);
+        self.reduce_with(clmul(a, b), clmul)
+    }
+
+    /// The element that a sum of carry-less products is. The moduli are low enough for two steps.
+    #[inline(always)]
+    fn reduce_with(self, product: u128, clmul: impl Fn(u64, u64) -> u128) -> u64 {
         let once = clmul((product >> self.bits) as u64, self.modulus);
         let twice = clmul((once >> self.bits) as u64, self.modulus);
         (product ^ once ^ twice) as u64 & self.max()

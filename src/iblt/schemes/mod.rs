@@ -98,8 +98,7 @@ pub struct Scheme {
 
 impl PartialEq for Scheme {
     fn eq(&self, other: &Scheme) -> bool {
-        self.shape == other.shape
-            && self.construction.given_columns() == other.construction.given_columns()
+        self.shape == other.shape && self.given_columns() == other.given_columns()
     }
 }
 
@@ -146,6 +145,10 @@ impl Scheme {
     /// The size of a table.
     pub fn table_bits(&self) -> u128 {
         self.shape.cells * u128::from(self.shape.widths.cell())
+    }
+
+    pub(super) fn given_columns(&self) -> &[Vec<u64>] {
+        self.construction.given_columns()
     }
 
     pub(super) fn widths(&self) -> Widths {

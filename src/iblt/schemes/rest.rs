@@ -60,15 +60,16 @@ impl<'a> Rest<'a> {
         self.taken.push(key);
         let widths = self.scheme.widths();
         let mut delete = |index, sum| {
-            let cell = widths.add(
-                self.cells.remove(&index).unwrap_or_default(),
+            let cell = self.cells.entry(index).or_default();
+            *cell = widths.add(
+                *cell,
                 Cell {
                     count: u64::MAX,
                     sum,
                 },
             );
-            if cell != Cell::default() {
-                self.cells.insert(index, cell);
+            if *cell == Cell::default() {
+                self.cells.remove(&index);
             }
         };
         self.scheme.column(key, &mut delete).ok()
