@@ -49,6 +49,7 @@ fn an_unusable_file_is_named_with_the_cause() {
             "not a pcap",
         ),
         (down[..10].to_vec(), "header"),
+        (b"snoop\0\0\0\0\0\0\x02".to_vec(), "editcap"),
         (with(20, 147), "unsupported link type 147"),
         (with(32, 0xf000_0000), "impossible length"),
     ];
@@ -103,5 +104,27 @@ fn damage_anywhere_ends_in_a_report_or_a_message() {
             "seed {seed}: {}",
             String::from_utf8_lossy(&output.stderr)
         );
+    }
+}
+
+#[test]
+fn a_record_may_have_one_mebibyte_in_either_format() {
+    const LIMIT: usize = 1 << 20;
+    let format = Format {
+        snaplen: 4 * LIMIT,
+        ..Format::default()
+    };
+    for write in [Format::pcap, Format::pcapng] {
+        for length in [LIMIT, LIMIT + 1, 3 * LIMIT] {
+            let mut frames = Link::Ethernet.frames(&small().points[0][..20]);
+            frames[9].bytes.resize(length, 1);
+            let file = write(&format, &frames);
+            let pair = Pair::new([file.clone(), file]);
+            if length == LIMIT {
+                assert_eq!(pair.replay(&[]).counts("received").iter().sum::<u64>(), 20);
+            } else {
+                assert!(fail(&mut pair.command(&["up", "down"])).contains("the limit is 1 MiB"));
+            }
+        }
     }
 }

@@ -11,13 +11,17 @@ pub enum Fault {
     Empty,
     #[error("not a pcap or pcapng capture (it begins with \"{}\")", .0.escape_ascii())]
     NotACapture(Vec<u8>),
+    #[error("a capture in the format of {0}; convert it with `editcap -F pcapng IN OUT`")]
+    OtherFormat(&'static str),
     #[error("compressed with {0}, which tapdiff cannot read; decompress it, or use gzip or zstd")]
     Compression(&'static str),
     #[error("the file is truncated inside its header")]
     ShortHeader,
     #[error("unsupported link type {0}: it holds no IP packets that tapdiff can read")]
     UnsupportedLink(u16),
-    #[error("the file is corrupt: a record claims the impossible length of {0} bytes")]
+    #[error(
+        "the file is corrupt: a record claims the impossible length of {0} bytes; for a frame the limit is 1 MiB"
+    )]
     AbsurdLength(u32),
     #[error("the file is corrupt: {0}")]
     Corrupt(&'static str),

@@ -40,6 +40,10 @@ impl Kind {
             [b'B', b'Z', b'h', ..] => Err(Fault::Compression("bzip2")),
             [0x04, 0x22, 0x4d, 0x18, ..] => Err(Fault::Compression("lz4")),
             [b'P', b'K', 3, 4, ..] => Err(Fault::Compression("zip")),
+            [b's', b'n', b'o', b'o', ..] => Err(Fault::OtherFormat("snoop or fw monitor")),
+            [b'G', b'M', b'B', b'U', ..] => Err(Fault::OtherFormat("Network Monitor")),
+            [b'X', b'C', b'P', 0, ..] => Err(Fault::OtherFormat("NetXRay or Sniffer")),
+            [0x7f, b'v', b'e', b'r', ..] => Err(Fault::OtherFormat("OmniPeek")),
             _ => Err(Fault::NotACapture(start[..start.len().min(16)].to_vec())),
         }
     }
