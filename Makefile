@@ -2,6 +2,8 @@
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 SCHEMA := tests/monitoring/schema
+# The live tests mostly wait, so more of them than there are cores can run at once.
+TEST_THREADS := 6
 
 demo: build
 	$(TARGET)/release/tapdiff replay captures/firewall/upstream.pcap captures/firewall/downstream.pcap
@@ -13,7 +15,7 @@ build:
 test:
 	@scripts/install-missing test
 	test -d $(SCHEMA)/node_modules || npm ci --prefix $(SCHEMA) --no-audit --no-fund
-	cargo test --locked
+	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$(TEST_THREADS)} cargo test --locked
 
 lint:
 	cargo fmt --check

@@ -88,7 +88,7 @@ fn cargo_installs_it_from_git_and_from_the_crate() {
 
 #[test]
 fn the_debian_package_is_complete_and_its_unit_is_hardened() {
-    if !["dpkg-shlibdeps", "systemd-analyze"]
+    if !["dpkg-shlibdeps", "lintian", "systemd-analyze"]
         .into_iter()
         .all(has_program)
     {
@@ -105,6 +105,10 @@ fn the_debian_package_is_complete_and_its_unit_is_hardened() {
         ],
     );
     assert!(run(folder, &["dpkg-deb", "--field", package.trim(), "Depends"]).contains("libpcap"));
+    run(
+        folder,
+        &["lintian", "--fail-on", "error,warning", package.trim()],
+    );
     run(folder, &["dpkg-deb", "--extract", package.trim(), "."]);
     assert_finds_loss(&folder.join("usr/bin/tapdiff"));
     for file in [
@@ -142,6 +146,54 @@ fn the_debian_package_is_complete_and_its_unit_is_hardened() {
             "./tapdiff@watch.service",
         ],
     );
+}
+
+#[test]
+fn the_package_restarts_and_stops_its_services_through_debians_helper() {
+    let scratch = tempfile::tempdir().unwrap();
+    let folder = scratch.path();
+    for tool in ["adduser", "systemctl", "deb-systemd-invoke"] {
+        std::fs::write(
+            folder.join(tool),
+            format!("#!/bin/sh\necho {tool} \"$@\" >> calls\n"),
+        )
+        .unwrap();
+        run(folder, &["chmod", "+x", tool]);
+    }
+    // Each script runs in the scratch folder, as if that were a system with systemd.
+    let calls = |script: &str, arguments: &str| {
+        let text = std::fs::read_to_string(project_file("packaging").join(script)).unwrap();
+        let text = text
+            .replace("/run/systemd/system", ".")
+            .replace("\"${DPKG_ROOT:-}\"/etc", "etc");
+        let text = format!("PATH=.:$PATH; : > calls; set -- {arguments}\n{text}");
+        run(folder, &["sh", "-c", &text]);
+        std::fs::read_to_string(folder.join("calls")).unwrap()
+    };
+    let units = "tapdiff@watch.service tapdiff@probe.service tapdiff@collect.service";
+    let first = calls("postinst", "configure");
+    assert!(
+        first.starts_with("adduser") && first.ends_with("daemon-reload\n"),
+        "{first}"
+    );
+    let upgrade = format!("{first}deb-systemd-invoke try-restart {units}\n");
+    assert_eq!(calls("postinst", "configure 0.1.0"), upgrade);
+    assert_eq!(calls("prerm", "upgrade 0.2.0"), "");
+    assert_eq!(
+        calls("prerm", "remove"),
+        format!("deb-systemd-invoke stop {units}\n")
+    );
+
+    let wants = folder.join("etc/systemd/system/multi-user.target.wants");
+    std::fs::create_dir_all(&wants).unwrap();
+    let enabled = ["tapdiff@watch.service", "other.service"].map(|unit| wants.join(unit));
+    enabled
+        .iter()
+        .for_each(|unit| std::fs::write(unit, "").unwrap());
+    for (action, is_kept) in [("remove", true), ("purge", false)] {
+        calls("postrm", action);
+        assert_eq!(enabled.each_ref().map(|it| it.exists()), [is_kept, true]);
+    }
 }
 
 #[test]

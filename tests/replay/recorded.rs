@@ -2,18 +2,32 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::Once;
 
 use serde_json::Value;
 
-use crate::support::harness::{has_program, project_file, require, succeed, tapdiff};
+use crate::support::harness::{has_program, project_file, succeed, tapdiff};
 use crate::support::report::{DIRECTIONS, Report};
 
-fn folder(name: &str) -> Option<PathBuf> {
-    let root = std::env::var_os("TAPDIFF_CAPTURES")
-        .map_or_else(|| project_file("../shared/captures"), PathBuf::from);
-    require(root.is_dir(), "the recorded captures (TAPDIFF_CAPTURES)").then(|| root.join(name))
+/// Where the captures are, every folder must be. Where they are not, that is said once, and is no
+/// failure even in CI: they are not distributed.
+pub fn folder(name: &str) -> Option<PathBuf> {
+    static SAID: Once = Once::new();
+    let named = std::env::var_os("TAPDIFF_CAPTURES").map(PathBuf::from);
+    let usual = Some(project_file("../shared/captures")).filter(|it| it.is_dir());
+    let Some(root) = named.or(usual) else {
+        let line =
+            "SKIPPED the tests on recorded captures, which are not distributed (TAPDIFF_CAPTURES)";
+        // The test runner would swallow `eprintln!`.
+        SAID.call_once(|| _ = writeln!(std::io::stderr(), "{line}"));
+        return None;
+    };
+    let folder = root.join(name);
+    assert!(folder.is_dir(), "{} is missing", folder.display());
+    Some(folder)
 }
 
 fn replay(folder: &std::path::Path, flags: &[&str]) -> Report {
