@@ -30,6 +30,9 @@ const MERGE_LAG: Nanos = 3 * ring::BLOCK_TIMEOUT;
 const FRAMES_AT_ONCE: usize = 16_384;
 /// No capture fills a MiB of its buffer faster.
 const FILLING_A_MIB: Duration = Duration::from_micros(300);
+/// Fewer frames than this for each MiB, from one wait to the next, leave time for a longer one.
+const FEW_FRAMES_A_MIB: usize = 512;
+const LONGER_WAIT: u32 = 4;
 const REOPEN_EVERY: Nanos = 250 * MILLISECOND;
 /// The kernel may be this late in telling that a carrier was lost.
 const CARRIER_LAG: Nanos = 100 * MILLISECOND;
@@ -88,6 +91,8 @@ pub struct Interfaces {
     decoder: Decoder,
     checked: Time,
     reopened: Time,
+    /// The frames read since the last wait.
+    gathered: usize,
 }
 
 impl Interfaces {
@@ -121,6 +126,7 @@ impl Interfaces {
             decoder,
             checked: now,
             reopened: now,
+            gathered: 0,
         })
     }
 
@@ -130,10 +136,12 @@ impl Interfaces {
         (self.options.mtu.or(open.map(|it| it.mtu).max())).unwrap_or(ETHERNET_MTU)
     }
 
-    /// Lets frames gather, for `patience` at most. To be woken for every block would cost about as
-    /// much as reading it.
+    /// Lets frames gather, for `patience` at most. Each waking costs as much as some hundred frames,
+    /// and finds the caches cold.
     pub fn wait(&mut self, patience: Duration) {
-        let nap = FILLING_A_MIB * self.options.buffer_mib;
+        let buffer_mib = self.options.buffer_mib;
+        let is_calm = std::mem::take(&mut self.gathered) < FEW_FRAMES_A_MIB * buffer_mib as usize;
+        let nap = FILLING_A_MIB * buffer_mib * if is_calm { LONGER_WAIT } else { 1 };
         std::thread::sleep(patience.min(nap));
         let open = self.members.iter().flat_map(|it| &it.open);
         let mut sockets: Vec<_> = open
@@ -153,12 +161,12 @@ impl Interfaces {
     /// wall clock's time `now`.
     #[inline(always)]
     pub fn read(&mut self, now: Time, mut each: impl FnMut(Frame<'_>, u16)) -> bool {
-        let mut read = 0;
-        while read < FRAMES_AT_ONCE {
+        let enough = self.gathered + FRAMES_AT_ONCE;
+        while self.gathered < enough {
             let Some((interface, until)) = self.next_run(now) else {
                 return true;
             };
-            read += interface.read(until, &mut each);
+            self.gathered += interface.read(until, &mut each);
         }
         false
     }

@@ -12,12 +12,15 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use bytemuck::{Pod, Zeroable, pod_read_unaligned};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, getsockopt, socket, sockopt};
 
+use crate::cpu::{CACHE_LINE, prefetch};
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 /// The kernel hands a block over when it is full or this old.
 pub(super) const BLOCK_TIMEOUT: Nanos = 10 * MILLISECOND;
 /// So each MiB of a ring rides out a stall of a third of a second, unless it fills sooner.
 const BLOCK_BYTES: usize = 32 << 10;
+/// Each frame tells where the next one starts, so unaided they would miss the cache one by one.
+const READ_AHEAD: usize = 2 << 10;
 
 /// The start of the kernel's `tpacket_block_desc`.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -171,6 +174,9 @@ impl Ring {
             let header = Header::at(frame);
             if header.time() > until {
                 break;
+            }
+            for line in 0..4 {
+                prefetch(frame.as_ptr().wrapping_add(READ_AHEAD + line * CACHE_LINE));
             }
             each(&header, frame);
             (unread, next) = (unread - 1, next + header.to_next as usize);
