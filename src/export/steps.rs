@@ -9,12 +9,16 @@ use foldhash::HashMap;
 
 use super::flows::FlowKey;
 use super::segment::Segment;
-use crate::model::{Bucket, Delay, Direction, Findings, FlowLoss, LostPacket, Outcome, Tally};
+use crate::model::{
+    Bucket, Cause, Delay, Direction, Findings, FlowLoss, LostPacket, Outcome, Tally,
+};
 use crate::time::{MILLISECOND, Nanos, Time};
 
 /// A replayed segment's clock stands still, so nothing in it expires.
 pub(super) const STILL: Time = Time(0);
 
+/// Lost packets by their cause.
+type Causes = HashMap<(Direction, Cause), u64>;
 type LostPackets<'a> = Peekable<Box<dyn Iterator<Item = io::Result<LostPacket>> + 'a>>;
 
 /// A position in a comparison's timeline.
@@ -25,12 +29,14 @@ pub(super) struct Steps<'a> {
     lost_packets: LostPackets<'a>,
     /// The worst flows, each with the losses that are not counted yet.
     to_come: HashMap<FlowKey, FlowLoss>,
+    causes_to_come: Causes,
 }
 
 /// What one step adds. Reading it may wait for the disk; applying it does not.
 pub(super) struct Step<'a> {
     buckets: &'a [Bucket],
     flows: Vec<FlowLoss>,
+    causes: Causes,
     /// In the last step, the source of the counts that have no time of their own.
     closing: Option<&'a Findings>,
 }
@@ -43,7 +49,12 @@ impl<'a> Steps<'a> {
         let worst = findings.flows.iter().take(max_flows);
         let keyed = worst.map(|loss| loss.map(|loss| ((loss.direction, loss.flow), loss)));
         let lost_packets: Box<dyn Iterator<Item = _>> = Box::new(findings.lost_packets.iter());
+        let mut causes_to_come = Causes::default();
+        for it in &findings.causes {
+            *causes_to_come.entry((it.direction, it.cause)).or_default() += it.packets;
+        }
         Ok(Steps {
+            causes_to_come,
             findings,
             buckets_per_step: fitting.clamp(1, timeline.buckets.len().max(1)),
             taken: 0,
@@ -78,22 +89,31 @@ impl<'a> Steps<'a> {
             .nth(self.taken);
         self.taken += 1;
         let is_last = self.taken >= self.count();
-        let flows = if is_last {
-            self.to_come.drain().map(|(_, loss)| loss).collect()
+        let (flows, causes) = if is_last {
+            let flows = self.to_come.drain().map(|(_, loss)| loss).collect();
+            (flows, std::mem::take(&mut self.causes_to_come))
         } else {
             self.losses_before(timeline.start + self.covered(self.taken))?
         };
         Ok(Step {
             buckets: buckets.unwrap_or_default(),
             flows,
+            causes,
             closing: is_last.then_some(self.findings),
         })
     }
 
-    fn losses_before(&mut self, end: Time) -> io::Result<Vec<FlowLoss>> {
+    fn losses_before(&mut self, end: Time) -> io::Result<(Vec<FlowLoss>, Causes)> {
+        let mut causes = Causes::default();
         let mut losses: HashMap<FlowKey, FlowLoss> = HashMap::default();
         let is_due = |next: &io::Result<LostPacket>| !next.as_ref().is_ok_and(|it| it.time >= end);
         while let Some(packet) = self.lost_packets.next_if(is_due).transpose()? {
+            if let Some(key) = packet.cause.map(|cause| (packet.direction, cause))
+                && let Some(rest @ 1..) = self.causes_to_come.get_mut(&key)
+            {
+                *rest -= 1;
+                *causes.entry(key).or_default() += 1;
+            }
             let key = (packet.direction, packet.flow);
             if let Some(rest) = self.to_come.get_mut(&key).filter(|rest| rest.packets > 0) {
                 rest.packets -= 1;
@@ -106,7 +126,7 @@ impl<'a> Steps<'a> {
                     .packets += 1;
             }
         }
-        Ok(losses.into_values().collect())
+        Ok((losses.into_values().collect(), causes))
     }
 }
 
@@ -129,6 +149,9 @@ impl Step<'_> {
         self.flows
             .iter()
             .for_each(|loss| segment.flows.add(loss, STILL));
+        for (&(direction, cause), packets) in &self.causes {
+            segment.directions[direction as usize].causes[cause as usize] += packets;
+        }
         segment.last_window = unix_time;
         if let Some(findings) = self.closing {
             for (point, capture) in segment.points.iter_mut().zip(findings.captures.values()) {

@@ -5,7 +5,7 @@ use std::fs::{self, File};
 
 use crate::dashboard::View;
 use crate::prometheus::{self, Prometheus, promtool};
-use crate::support::harness::{Daemon, http_get, project_file, succeed, wait_for};
+use crate::support::harness::{Daemon, http_get, metric, project_file, succeed, wait_for};
 use crate::support::oracle::Outcome;
 use crate::support::path::{Path, Trace};
 use crate::support::report::{DIRECTIONS, Pair};
@@ -127,6 +127,9 @@ fn the_scrape_is_clean_and_is_what_the_manual_lists() {
         player.output().contains("lost of").then_some(())
     });
     let scrape = http_get(&player.metrics_address(), "/metrics");
+    let lost = |name| DIRECTIONS.map(|it| metric(&scrape, name, &[it]) as u64);
+    let truth = Outcome::losing(&trace().lost).lost;
+    assert_eq!(lost("tapdiff_lost_by_cause_packets_total"), truth);
     assert!(scrape.contains(r#"segment="a\"b\\c\n{d}""#));
 
     let describe = |line: &str| {
