@@ -33,7 +33,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Compare two capture files
+    /// Compare the capture files of two or more points
     #[command(after_help = replay::EXAMPLES)]
     Replay(replay::Args),
     /// Monitor two interfaces of this host

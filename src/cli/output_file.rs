@@ -3,7 +3,7 @@
 use std::fs::{self, File, Metadata};
 use std::io::{self, BufWriter, ErrorKind, Seek, Write};
 use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::{MetadataExt, fchown};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
@@ -11,6 +11,7 @@ use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::unistd::linkat;
 
+const STANDARD_OUTPUT: &str = "/dev/stdout";
 /// The kernel's limit.
 const MAX_LINKS: usize = 40;
 
@@ -31,6 +32,11 @@ enum Way {
 
 impl OutputFile {
     pub fn prepare(path: &Path) -> anyhow::Result<OutputFile> {
+        let path = if path == Path::new("-") {
+            Path::new(STANDARD_OUTPUT)
+        } else {
+            path
+        };
         let prepare = || {
             if path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/") {
                 bail!("it names a folder");
@@ -57,6 +63,15 @@ impl OutputFile {
             (Ok(this), Ok(other)) => this.is_file() && is_same(&this, &other),
             _ => self.path == other,
         }
+    }
+
+    pub fn is_standard_output(&self) -> bool {
+        let both = fs::metadata(&self.path)
+            .ok()
+            .zip(fs::metadata(STANDARD_OUTPUT).ok());
+        both.is_some_and(|(this, output)| {
+            is_same(&this, &output) && !this.file_type().is_char_device()
+        })
     }
 
     pub fn path(&self) -> &Path {

@@ -62,7 +62,7 @@ pub(super) struct Args {
     /// List each lost packet
     #[arg(long)]
     packets: bool,
-    /// Save the lost packets as pcapng, for Wireshark
+    /// Save the lost packets as pcapng, for Wireshark; with -, the report goes to standard error
     #[arg(long, value_name = "FILE")]
     write_lost: Option<PathBuf>,
     /// Save a self-contained report with plots
@@ -156,6 +156,8 @@ pub(super) fn run(args: Args) -> anyhow::Result<Ending> {
 
     let (segment, max_flows) = (args.output.segment(), args.output.options().max_flows);
     let [lost, html, series] = files;
+    // Text after the packets would spoil them for the program that reads them.
+    let is_output_taken = lost.as_ref().is_some_and(OutputFile::is_standard_output);
     lost.map_or(Ok(()), |file| {
         file.write(|out| write_lost(&findings, &inputs, out))
     })?;
@@ -165,12 +167,14 @@ pub(super) fn run(args: Args) -> anyhow::Result<Ending> {
     series.map_or(Ok(()), |file| {
         file.write(|out| Ok(write_openmetrics(&findings, &segment, max_flows, out)?))
     })?;
-    let write = if args.output.json {
-        write_json
-    } else {
-        write_text
+    let write = |mut out: &mut dyn Write| match args.output.json {
+        true => write_json(&findings, args.packets, &mut out),
+        false => write_text(&findings, args.packets, &mut out),
     };
-    let report = || print(|out| write(&findings, args.packets, out));
+    let report = || match is_output_taken {
+        true => Ok(write(&mut io::BufWriter::new(io::stderr()))?),
+        false => print(|out| write(out)),
+    };
     match server {
         Some(server) => {
             _ = writeln!(

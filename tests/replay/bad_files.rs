@@ -1,12 +1,12 @@
 //! Files that are damaged, or are no captures.
 
-use crate::small;
 use crate::support::files::Format;
 use crate::support::frames::Link;
 use crate::support::harness::fail;
 use crate::support::oracle::Outcome;
 use crate::support::report::Pair;
 use crate::support::seeds;
+use crate::{assert_finds, small};
 
 /// A pair as pcap and as pcapng.
 fn files() -> [[Vec<u8>; 2]; 2] {
@@ -49,6 +49,8 @@ fn an_unusable_file_is_named_with_the_cause() {
             "not a pcap",
         ),
         (down[..10].to_vec(), "header"),
+        ([&[0xff, 0xfe], &down[..]].concat(), "UTF-16"),
+        ([&down[..], &[0x7f; 99]].concat(), "editcap -r IN OUT 1-"),
         (b"snoop\0\0\0\0\0\0\x02".to_vec(), "editcap"),
         (with(20, 147), "unsupported link type 147"),
         (with(32, 0xf000_0000), "impossible length"),
@@ -127,4 +129,26 @@ fn a_record_may_have_one_mebibyte_in_either_format() {
             }
         }
     }
+}
+
+#[test]
+fn pcap_files_that_were_joined_end_to_end_are_one_capture() {
+    let trace = small();
+    let parts = trace.points[1]
+        .chunks(300)
+        .zip([Link::Ethernet, Link::Raw].into_iter().cycle());
+    let down = parts.flat_map(|(packets, link)| {
+        let format = Format {
+            link,
+            big_endian: link == Link::Raw,
+            ..Format::default()
+        };
+        [format.pcap(&[]), format.pcap(&link.frames(packets))].concat()
+    });
+    let [[up, _], _] = files();
+    assert_finds(
+        &Pair::new([up, down.collect()]).replay(&[]),
+        &trace,
+        "joined",
+    );
 }

@@ -1,7 +1,7 @@
 //! The pcap format.
 
 use super::fault::Fault;
-use super::stream::Stream;
+use super::stream::{Kind, Stream};
 use super::{LONGEST_RECORD, Order};
 use crate::packet::{Decoder, Frame, LinkType, Origin};
 use crate::time::{SECOND, Time};
@@ -45,10 +45,20 @@ impl Classic {
         })
     }
 
+    /// Goes on with a file that `cat` joined to the last; false if it ends within its header.
+    #[cold]
+    fn begin_again(&mut self, stream: &mut Stream) -> Result<bool, Fault> {
+        let is_whole = stream.fill(FILE_HEADER)?;
+        if is_whole {
+            *self = Classic::open(stream)?;
+        }
+        Ok(is_whole)
+    }
+
     /// Gives `each` the records that are in the buffer, and refills it; false at the end.
     #[inline(always)]
     pub fn read_batch(
-        &self,
+        &mut self,
         stream: &mut Stream,
         number: &mut u64,
         each: &mut impl FnMut(&Frame<'_>),
@@ -60,8 +70,13 @@ impl Classic {
             };
             let word = |at| self.order.word(header, at);
             let captured = word(8);
-            if captured > LONGEST_RECORD {
-                return Err(Fault::AbsurdLength(captured));
+            if !(1..=LONGEST_RECORD).contains(&captured) {
+                if begins_file(header) {
+                    stream.consume(stream.unread().len() - rest.len());
+                    return self.begin_again(stream);
+                } else if captured > 0 {
+                    return Err(Fault::AbsurdLength(captured));
+                }
             }
             let end = self.record_header + captured as usize;
             let Some(data) = rest.get(self.record_header..end) else {
@@ -91,4 +106,11 @@ impl Classic {
         stream.consume(stream.unread().len() - rest.len());
         Ok(stream.fill(wanted)? || !is_last_batch)
     }
+}
+
+/// Whether this is a file's magic number and version. Read as a record, it has no bytes.
+#[cold]
+fn begins_file(header: &[u8; RECORD_HEADER]) -> bool {
+    matches!(Kind::of(header), Ok(Kind::Classic))
+        && matches!(header[4..8], [2, 0, 4, 0] | [0, 2, 0, 4])
 }

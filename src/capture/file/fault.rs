@@ -11,6 +11,14 @@ pub enum Fault {
     Empty,
     #[error("not a pcap or pcapng capture (it begins with \"{}\")", .0.escape_ascii())]
     NotACapture(Vec<u8>),
+    #[error("not a pcap or pcapng capture, but text (it begins with \"{}\"); tcpdump saves packets only with -w FILE", .0.escape_ascii())]
+    Text(Vec<u8>),
+    #[error(
+        "not a pcap or pcapng capture, but UTF-16 text, which PowerShell's > makes of any output; save it with -w FILE"
+    )]
+    Utf16,
+    #[error("a Windows event trace; convert it with `pktmon etl2pcap` or etl2pcapng")]
+    EventTrace,
     #[error("a capture in the format of {0}; convert it with `editcap -F pcapng IN OUT`")]
     OtherFormat(&'static str),
     #[error("compressed with {0}, which tapdiff cannot read; decompress it, or use gzip or zstd")]

@@ -207,7 +207,10 @@ fn members(path: &Path) -> anyhow::Result<Vec<PathBuf>> {
             .filter(|path| path.is_file())
             .collect()
     } else if text.contains(',') {
-        let each = text.split(',').map(|it| members(Path::new(it)));
+        let each = text
+            .split(',')
+            .filter(|it| !it.is_empty())
+            .map(|it| members(Path::new(it)));
         each.collect::<anyhow::Result<Vec<_>>>()?.concat()
     } else if text.contains(['*', '?', '[']) {
         glob::glob(text)?.collect::<Result<_, _>>()?

@@ -102,7 +102,13 @@ impl<'a> OpenFile<'a> {
                 len: part.len,
                 position: position.clone(),
             };
-            let records = Records::open(extent, interface)?;
+            let records = Records::open(extent, interface).map_err(|fault| match fault {
+                // A trace has no magic number.
+                Fault::NotACapture(_) if part.path.extension() == Some("etl".as_ref()) => {
+                    Fault::EventTrace
+                }
+                fault => fault,
+            })?;
             if interface.is_some() && matches!(records.format, Format::Classic(_)) {
                 bail!("only a pcapng file has interfaces to choose from");
             }
@@ -149,7 +155,13 @@ impl<'a> OpenFile<'a> {
                 self.unstamped.longest_run
             );
         }
-        self.has_ended = !has_more.with_context(|| name.to_string())?;
+        self.has_ended = match (has_more, self.frames) {
+            (Err(fault @ (Fault::AbsurdLength(_) | Fault::Corrupt(_))), sound @ 2..) => bail!(
+                "{name}: {fault}. The damage is near frame {sound}; `editcap -r IN OUT 1-{}` saves what comes before",
+                sound - 1
+            ),
+            (has_more, _) => !has_more.with_context(|| name.to_string())?,
+        };
         Ok(())
     }
 

@@ -24,6 +24,7 @@ pub(super) enum Kind {
 
 impl Kind {
     pub fn of(start: &[u8]) -> Result<Kind, Fault> {
+        let shown = &start[..start.len().min(16)];
         match *start {
             [] => Err(Fault::Empty),
             [0xd4, 0xc3, 0xb2, 0xa1, ..]
@@ -44,7 +45,14 @@ impl Kind {
             [b'G', b'M', b'B', b'U', ..] => Err(Fault::OtherFormat("Network Monitor")),
             [b'X', b'C', b'P', 0, ..] => Err(Fault::OtherFormat("NetXRay or Sniffer")),
             [0x7f, b'v', b'e', b'r', ..] => Err(Fault::OtherFormat("OmniPeek")),
-            _ => Err(Fault::NotACapture(start[..start.len().min(16)].to_vec())),
+            [0xff, 0xfe, ..] => Err(Fault::Utf16),
+            _ if shown
+                .iter()
+                .all(|it| it.is_ascii_graphic() || it.is_ascii_whitespace()) =>
+            {
+                Err(Fault::Text(shown.into()))
+            }
+            _ => Err(Fault::NotACapture(shown.into())),
         }
     }
 }

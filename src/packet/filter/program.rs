@@ -60,7 +60,13 @@ impl Program {
         };
         let compiled = Capture::dead(Linktype(link))
             .and_then(|capture| capture.compile(expression, true))
-            .map_err(|error| anyhow!("cannot use the filter {expression:?}: {error}"))?;
+            .map_err(|error| {
+                let hint = match error.to_string().contains("syntax error") {
+                    true => "; write it as for tcpdump, such as \"host 192.0.2.7 and tcp port 80\"",
+                    false => "",
+                };
+                anyhow!("cannot use the filter {expression:?}: {error}{hint}")
+            })?;
         // The pcap crate shows an instruction's fields only as text.
         let read = |text: String| {
             let mut fields = text.split(' ').map(|it| it.parse().ok());
