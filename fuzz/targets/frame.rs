@@ -4,7 +4,8 @@
 use std::sync::LazyLock;
 
 use tapdiff::internals::{
-    Decoder, Filter, Frame, Identity, LinkType, Observer, ProbeLinks, Rules, Sighting, Time, key_of,
+    Copies, Decoder, Filter, Frame, Identity, LinkType, Observer, ProbeLinks, Rules, Sighting,
+    Time, key_of,
 };
 
 use super::{Target, packets};
@@ -59,7 +60,9 @@ fn check(bytes: &[u8]) {
         return;
     };
     let is_on = |bit: u8| switches >> bit & 1 == 1;
+    let is_strange = filter & 4 != 0;
     let identity = Identity {
+        ignore_ip_header: is_strange,
         nat: is_on(1),
         by_range: is_on(2),
         ..Identity::default()
@@ -71,12 +74,21 @@ fn check(bytes: &[u8]) {
             ..Decoder::default()
         },
         filter: FILTERS.get(usize::from(filter % 4)).cloned(),
-        identity,
         depth: if is_on(4) { 44 } else { u32::MAX },
         mtu: 576,
-        dedup: is_on(5),
+        copies: is_on(5).then(|| match is_strange {
+            true => Copies {
+                across_forms: true,
+                fold: Some(2),
+                ..Copies::assumed()
+            },
+            false => Copies::assumed(),
+        }),
+        verifies_checksums: is_strange,
         links: ProbeLinks::of_ports(&[1]),
+        ..Rules::new(identity)
     });
+    observer.start_glimpsing(16);
     let sink = &mut |sighting: Sighting| _ = key_of(&identity, &sighting);
     let mut number = 0;
     while let Some((&length, tail)) = rest.split_first() {
@@ -99,5 +111,6 @@ fn check(bytes: &[u8]) {
         );
     }
     observer.flush(sink);
+    assert!(observer.take_glimpses().packets.len() <= 16);
     assert_eq!(observer.observations().frames, number);
 }

@@ -16,6 +16,13 @@ pub(super) struct Listed {
     pub side: usize,
 }
 
+impl Listed {
+    /// What it adds to its window's totals. Its entry tells the length that those count.
+    pub fn totals(&self) -> Totals {
+        Totals::of(&Identity::default(), &self.sighting)
+    }
+}
+
 /// Unpacks a listing.
 pub(super) fn unpack(identity: &Identity, listing: &[(Entry, Sign)]) -> Vec<Listed> {
     let listed = |(entry, sign): &(Entry, Sign)| {
@@ -33,7 +40,7 @@ pub(super) fn unpack(identity: &Identity, listing: &[(Entry, Sign)]) -> Vec<List
 /// four identical entries leave no trace in them.
 pub(super) fn explains(listed: &[Listed], mut totals: [Totals; 2]) -> bool {
     for packet in listed {
-        totals[1 - packet.side] = totals[1 - packet.side].plus(Totals::of(&packet.sighting));
+        totals[1 - packet.side] = totals[1 - packet.side].plus(packet.totals());
     }
     totals[0] == totals[1]
 }

@@ -28,10 +28,11 @@ const V4_MARK: u64 = 0xffff;
 /// The entry of a sighting that is the first of its kind in its window.
 #[inline(always)]
 pub fn entry(identity: &Identity, sighting: &Sighting) -> Entry {
-    let length = sighting.datagram_len().min(u16::MAX.into());
+    let length = identity.length(sighting).min(u16::MAX.into());
     let mut shape = u64::from(length) << field::LENGTH;
     let (body, print) = if identity.is_range(sighting) {
-        let words = (sighting.headers_len().saturating_sub(LEAST_HEADERS) / 4).min(31);
+        let headers = identity.ip_header(sighting) + u32::from(sighting.tcp_header);
+        let words = (headers.saturating_sub(LEAST_HEADERS) / 4).min(31);
         shape |= field::RANGE | u64::from(words) << field::HEADERS;
         let ack = u64::from(sighting.ack);
         (
@@ -50,7 +51,7 @@ pub fn entry(identity: &Identity, sighting: &Sighting) -> Entry {
     let payload = if identity.nat {
         [
             print,
-            shape | Flow::new(flow.src, flow.dst, flow.protocol(), None).service(),
+            shape | Flow::new(flow.src, flow.dst, identity.protocol(&flow), None).service(),
             0,
             0,
             0,
@@ -164,7 +165,8 @@ pub fn sighting(identity: &Identity, entry: &Entry) -> (Sighting, u32) {
         sighting.flags |= Sighting::FRAGMENT | Sighting::ORPHAN;
     }
     if shape & field::RANGE != 0 {
-        sighting.flags |= Sighting::STREAM;
+        sighting.flags |=
+            Sighting::STREAM | (u8::from(identity.ignore_tcp_seq) * Sighting::ALIGNED);
         sighting.seq = tag as u32;
         sighting.ip_header = 20;
         sighting.tcp_header = 20 + 4 * (shape >> field::HEADERS) as u8;

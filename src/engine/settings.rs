@@ -65,8 +65,8 @@ impl Settings {
             nat: self.nat,
             ignore_tcp_seq: self.ignore_tcp_seq,
             ignore_ip_id: self.ignore_ip_id,
-            by_range: false,
             seed: self.seed,
+            ..Identity::default()
         }
     }
 

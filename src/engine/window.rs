@@ -3,7 +3,7 @@
 use super::journal::Journal;
 use super::sketch::Sketch;
 use crate::model::{Direction, Doubt};
-use crate::packet::{Address, Sighting};
+use crate::packet::{Address, Identity, Sighting};
 use crate::time::Time;
 
 /// Plain sums over a window, which a listing must agree with. They wrap.
@@ -20,10 +20,10 @@ pub struct Totals {
 impl Totals {
     /// The totals of one sighting.
     #[inline]
-    pub fn of(sighting: &Sighting) -> Totals {
+    pub fn of(identity: &Identity, sighting: &Sighting) -> Totals {
         Totals {
             entries: 1,
-            bytes: sighting.datagram_len().min(u16::MAX.into()).into(),
+            bytes: identity.length(sighting).min(u16::MAX.into()).into(),
             keys: sighting.key,
         }
     }

@@ -31,6 +31,8 @@ pub struct Findings {
     pub causes: Vec<Diagnosis>,
     /// The services of the flows that lost most, worst first; at most 1,000.
     pub services: Vec<ServiceLoss>,
+    /// The flows inside lost tunnel packets, worst first; at most 1,000.
+    pub inner_flows: Vec<InnerLoss>,
     /// The unexpected packets by flow and kind, largest first; at most 1,000.
     pub unexpected_flows: Vec<UnexpectedFlow>,
     /// The hops between these two captures, if there were captures between them.
@@ -208,10 +210,25 @@ pub struct LostPacket {
     pub time: Time,
     /// Its flow.
     pub flow: Flow,
+    /// The flow inside it, if it is a tunnel packet.
+    pub inner: Option<Flow>,
     /// Its IP length.
     pub length: u32,
     /// Its likely cause. Live, that is not known yet.
     pub cause: Option<Cause>,
+}
+
+/// What one flow lost inside a tunnel that both points see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct InnerLoss {
+    /// Which way it travels.
+    pub direction: Direction,
+    /// The tunnel's own flow.
+    pub tunnel: Flow,
+    /// The flow inside.
+    pub flow: Flow,
+    /// Lost packets.
+    pub packets: u64,
 }
 
 /// A frame that holds a lost packet.

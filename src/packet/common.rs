@@ -1,9 +1,9 @@
 //! The short path for the frames that nearly all traffic consists of: untagged Ethernet with
-//! unicast TCP or UDP, and no IP options, extension headers or fragments.
+//! unicast TCP or UDP, and no IP options, extension headers, fragments or tunnels.
 //!
 //! It gives what the decoder and [`super::identity::sight`] give, or declines.
 
-use super::decode::{TZSP_PORT, is_plain_unicast};
+use super::decode::{is_plain_unicast, is_tunnel_port};
 use super::identity::{PREFIX, dscp, hash_flags, hash_prefix};
 use super::role::tcp_flag::{RST, SYN};
 use super::{Address, Flow, Frame, LinkType, Sighting, protocol};
@@ -56,6 +56,13 @@ pub(super) fn sight_v6(frame: &Frame<'_>, seed: u64) -> Option<Sighting> {
     complete(sighting, frame, transport, seed)
 }
 
+/// The link header and the transport bytes of a frame that gave `sighting`.
+#[inline(always)]
+pub(super) fn parts<'a>(frame: &Frame<'a>, sighting: &Sighting) -> (&'a [u8], &'a [u8]) {
+    let (link_header, ip) = frame.data.split_at(ETHERNET_HEADER);
+    (link_header, &ip[sighting.ip_header.into()..])
+}
+
 /// Adds to what the IP header told.
 #[inline(always)]
 fn complete(
@@ -78,7 +85,7 @@ fn complete(
     let ports: &[u8; 8] = transport.first_chunk()?;
     sighting.flow = Flow::new(src, dst, protocol, Some((be16(ports, 0), be16(ports, 2))));
     let (payload_at, flags) = match protocol {
-        protocol::UDP if be16(ports, 2) != TZSP_PORT => {
+        protocol::UDP if !is_tunnel_port(be16(ports, 2)) => {
             sighting.read_dns(transport);
             (8, 0)
         }

@@ -98,6 +98,12 @@ impl Address {
         (self.0[0] as u128) << 64 | self.0[1] as u128
     }
 
+    /// Whether it is a multicast address, or the broadcast address of any link.
+    pub const fn is_group(self) -> bool {
+        let low = self.0[1] as u32;
+        self.0[0] >> 56 == 0xff || (self.is_v4() && (low >> 28 == 0xe || low == u32::MAX))
+    }
+
     /// Whether this is an IPv4 address.
     pub const fn is_v4(self) -> bool {
         self.0[0] == 0 && self.0[1] >> 32 == 0xffff

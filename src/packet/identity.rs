@@ -5,12 +5,15 @@
 //! TCP sequence, acknowledgement and flags, and the first 16 payload bytes. It leaves out the link
 //! layer, tags, padding, TTL, DSCP and ECN, checksums, the TCP window and TCP options.
 //!
-//! A NAT, or a firewall that renumbers TCP or IP, takes further fields away; [`Identity`] says
-//! which. Where an offload engine may cut TCP differently at the two points, payload and ID cannot
+//! A NAT, a firewall that renumbers TCP or IP, or a hop that makes the IP header longer, takes
+//! further fields away; [`Identity`] says which.
+//! Where an offload engine may cut TCP differently at the two points, payload and ID cannot
 //! be had for each wire segment, and a segment is known by its place in the stream instead.
 //!
 //! What stays uncertain: packets that agree in all these fields are interchangeable. They are
 //! counted rightly, but only timing can tell which of them was lost.
+
+use serde::{Deserialize, Serialize};
 
 use super::role::tcp_flag::{RST, SYN};
 use super::role::{error_token, is_icmp_error};
@@ -19,11 +22,12 @@ use super::{Flow, Frame, Packet, Sighting, protocol};
 
 /// Payload bytes that go into the fingerprint.
 pub(super) const PREFIX: usize = 16;
+const SHORTEST_IP_HEADER: u32 = 20;
 /// FIN, SYN, RST, PSH and ACK. Middleboxes clear the others.
 const TCP_STABLE_FLAGS: u8 = 0x1f;
 
 /// Which fields make up a packet's identity.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {
     /// Leave out addresses and ports.
     pub nat: bool,
@@ -31,6 +35,8 @@ pub struct Identity {
     pub ignore_tcp_seq: bool,
     /// Leave out the IPv4 ID.
     pub ignore_ip_id: bool,
+    /// Leave out the IP header's length, which options and NAT64 change.
+    pub ignore_ip_header: bool,
     /// Know TCP data by its place in the stream.
     pub by_range: bool,
     /// Keys the hashes.
@@ -41,7 +47,38 @@ impl Identity {
     /// Whether this sighting is known by its sequence range alone.
     #[inline]
     pub fn is_range(&self, sighting: &Sighting) -> bool {
-        self.by_range && !self.ignore_tcp_seq && sighting.is(Sighting::STREAM)
+        let has_numbers = !self.ignore_tcp_seq || sighting.is(Sighting::ALIGNED);
+        self.by_range && has_numbers && sighting.is(Sighting::STREAM)
+    }
+
+    /// The IP header's length, as far as both points agree on it.
+    #[inline(always)]
+    pub fn ip_header(&self, sighting: &Sighting) -> u32 {
+        match self.ignore_ip_header {
+            true => SHORTEST_IP_HEADER,
+            false => sighting.ip_header.into(),
+        }
+    }
+
+    /// The datagram's length with that header.
+    #[inline(always)]
+    pub fn length(&self, sighting: &Sighting) -> u32 {
+        match self.ignore_ip_header {
+            true => sighting
+                .datagram_len()
+                .saturating_sub(sighting.ip_header.into())
+                .saturating_add(SHORTEST_IP_HEADER),
+            false => sighting.datagram_len(),
+        }
+    }
+
+    /// The protocol, as far as both points agree on it.
+    #[inline(always)]
+    pub fn protocol(&self, flow: &Flow) -> u8 {
+        match flow.protocol() {
+            protocol::ICMPV6 if self.ignore_ip_header => protocol::ICMP,
+            same => same,
+        }
     }
 
     /// A hash of what tells this packet from others of the same flow and length.
@@ -63,7 +100,7 @@ impl Identity {
         } else {
             0
         };
-        let shape = u64::from(sighting.datagram_len()) << 32
+        let shape = u64::from(self.length(sighting)) << 32
             | u64::from(sighting.offset) << 16
             | u64::from(id);
         hash(self.seed ^ sighting.content, numbers, shape)
@@ -73,7 +110,7 @@ impl Identity {
     #[inline]
     pub fn flow_hash(&self, flow: &Flow) -> u64 {
         if self.nat {
-            return hash(self.seed, flow.protocol().into(), 0);
+            return hash(self.seed, self.protocol(flow).into(), 0);
         }
         let src = hash(self.seed, flow.src.0[0], flow.src.0[1]);
         hash(hash(src, flow.dst.0[0], flow.dst.0[1]), flow.service(), 0)
@@ -243,6 +280,24 @@ fn read_icmp(sighting: &mut Sighting, bytes: &[u8], seed: u64) -> usize {
         sighting.token = identifier_and_sequence;
     }
     8
+}
+
+/// Gives an IPv6 ping the content of the IPv4 ping that NAT64 makes of it.
+pub(super) fn read_as_icmp(sighting: &mut Sighting, packet: &Packet<'_>, depth: u32, seed: u64) {
+    let visible = packet
+        .transport
+        .len()
+        .min(depth.saturating_sub(packet.header_len) as usize);
+    let mut bytes: [u8; 8 + PREFIX] = padded(&packet.transport[..visible], 0);
+    bytes[0] = match bytes[0] {
+        128 if sighting.offset == 0 => 8,
+        129 if sighting.offset == 0 => 0,
+        _ => return,
+    };
+    let flow = Flow::new(sighting.flow.src, sighting.flow.dst, protocol::ICMP, None);
+    let mut translated = Sighting { flow, ..*sighting };
+    read_icmp(&mut translated, &bytes, seed);
+    sighting.content = translated.content;
 }
 
 /// The maximum segment size that a SYN announces.

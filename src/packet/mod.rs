@@ -1,28 +1,42 @@
 //! Turns a frame into a flow and a fingerprint. Knows nothing of tables.
 
 mod batch;
+mod channels;
+mod checksum;
 mod common;
+mod copies;
 mod decode;
 mod filter;
 mod flow;
 mod fragments;
 mod frame;
+mod glimpses;
 mod identity;
-mod mirror;
+mod inner_flows;
 mod observer;
 mod probe_links;
 mod role;
+mod rules;
 mod segments;
+mod shifts;
 mod sighting;
+mod view;
 mod wireless;
 
 pub use batch::{Batch, Sink};
+pub use channels::Channel;
+pub use checksum::Checksum;
+pub use copies::{Copies, MAX_FOLD};
 pub use decode::{Decoder, TUNNEL_PORTS, Tunnel};
 pub use filter::Filter;
 pub use flow::{Address, Flow, protocol};
 pub use frame::{Fragment, Frame, LinkType, Origin, Packet, Skip, SkipCounts};
+pub use glimpses::{Broadcasts, Glimpse, Glimpses, LONGEST_STAY};
 pub use identity::{Identity, hash};
-pub use observer::{ETHERNET_MTU, Observations, Observer, Rules};
+pub use inner_flows::InnerFlows;
+pub use observer::{Observations, Observer};
 pub use probe_links::{ProbeEnd, ProbeLinks};
 pub use role::{Rejection, Role, tcp_flag};
+pub use rules::{ETHERNET_MTU, Rules};
+pub use shifts::Shifts;
 pub use sighting::Sighting;

@@ -1,49 +1,27 @@
-//! Takes one point's frames through decoding, de-duplication, gathering and splitting.
+//! Takes one point's frames through decoding, splitting, the removal of copies, and gathering.
 
-use super::decode::DataFrame;
+use super::copies::CopyFilter;
+use super::decode::{DataFrame, is_tunnel_port};
 use super::filter::Selection;
 use super::fragments::{Contents, Gatherer};
-use super::identity::{announced_mss, sight};
-use super::mirror::MirrorFilter;
+use super::glimpses::{Glimpser, Shown};
+use super::identity::{announced_mss, read_as_icmp, sight};
 use super::segments::Splitter;
+use super::view::View;
 use super::wireless::{Wireless, subframes};
 use super::{
-    Decoder, Filter, Flow, Frame, Identity, Packet, ProbeLinks, Sighting, Sink, Skip, SkipCounts,
-    common,
+    Channel, Checksum, Decoder, Frame, Glimpses, InnerFlows, Packet, ProbeLinks, Rules, Sighting,
+    Sink, Skip, SkipCounts, Tunnel, common, protocol,
 };
 use crate::time::{MILLISECOND, Time};
 
-/// The longest IP packet on an ordinary wire.
-pub const ETHERNET_MTU: u32 = 1500;
 /// How long fragments wait for the rest of their datagram.
 const FRAGMENT_PATIENCE: i64 = 50 * MILLISECOND;
-/// Packets in one look for mirror copies.
-const MIRROR_LOOK: u32 = 2048;
-
 /// The times of this many unreadable frames are kept until they are taken.
 const MAX_UNREADABLE: usize = 1 << 14;
 /// Fewer frames than this, or shorter ones, that lack part of their packet were sent that way.
 const CUT_FRAMES: u64 = 3;
 const SHORTEST_FRAME: usize = 60;
-
-/// How frames become sightings.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Rules {
-    /// Tunnels and multicast.
-    pub decoder: Decoder,
-    /// Which packets to monitor.
-    pub filter: Option<Filter>,
-    /// What identifies a packet.
-    pub identity: Identity,
-    /// How many bytes of each IP packet both points are sure to have captured.
-    pub depth: u32,
-    /// The longest IP packet on the wire.
-    pub mtu: u32,
-    /// Remove mirror copies.
-    pub dedup: bool,
-    /// The probe links, which are skipped.
-    pub links: ProbeLinks,
-}
 
 /// What an observer noticed besides the packets.
 #[derive(Clone, Copy, Debug, Default)]
@@ -54,21 +32,44 @@ pub struct Observations {
     pub skipped: SkipCounts,
     /// Packets longer than the MTU.
     pub offloaded: u64,
+    /// Those of them that are longer than their connection's SYNs allow on the wire.
+    pub beyond_mss: u64,
+    /// The longest of them that the SYNs do allow: a jumbo frame.
+    pub longest_within_mss: u32,
     /// Fragments.
     pub fragments: u64,
     /// The least of a packet that was captured, if that was less than its identity reads.
     pub shallowest: Option<u32>,
-    /// Whether there are mirror copies that are not being removed.
-    pub sees_mirror_copies: bool,
+    /// The first tunnel that was unwrapped.
+    pub unwrapped: Option<Tunnel>,
+}
+
+/// The work that a frame of the [`common`] kind needs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Work {
+    /// None but to read it.
+    Least,
+    /// It may be a copy, or a tunnel on an unusual port.
+    Some,
+    /// As much as any frame.
+    All,
+}
+
+/// A packet in a frame, and what is kept of it.
+#[derive(Clone, Copy)]
+struct Layer<'a> {
+    packet: Packet<'a>,
+    sighting: Sighting,
+    /// Whether less of it was captured than its identity reads.
+    is_cut: bool,
 }
 
 /// Turns one point's frames into sightings.
 pub struct Observer {
     rules: Rules,
-    /// Whether the rules allow the short path.
-    is_plain: bool,
-    /// Whether the next frame may take it: no fragment waits, and no look for copies is on.
-    is_calm: bool,
+    /// What the rules call for, and what the next frame needs: all, while a fragment waits.
+    usual_work: Work,
+    work: Work,
     class: u16,
     observations: Observations,
     selection: Option<Selection>,
@@ -78,42 +79,83 @@ pub struct Observer {
     cut_frames: u64,
     splitter: Splitter,
     gatherer: Gatherer,
-    mirror: MirrorFilter,
-    /// Packets left in this look for mirror copies, and copies found in it.
-    look: (u32, u32),
+    copies: Option<CopyFilter>,
+    glimpser: Glimpser,
+    /// Whether any UDP may be a tunnel, whatever its port.
+    opens_any_port: bool,
+    inner_flows: InnerFlows,
 }
 
 impl Observer {
     /// An observer that has seen nothing.
     pub fn new(rules: Rules) -> Observer {
-        Observer {
+        let mut observer = Observer {
+            rules: Rules::new(rules.identity),
+            usual_work: Work::All,
+            work: Work::All,
+            class: 0,
             observations: Observations::default(),
-            selection: rules.filter.clone().map(Selection::new),
+            selection: None,
             wireless: Wireless::default(),
             unreadable: Vec::new(),
             cut_frames: 0,
             splitter: Splitter::new(rules.mtu),
             gatherer: Gatherer::new(FRAGMENT_PATIENCE),
-            mirror: MirrorFilter::new(),
-            look: (MIRROR_LOOK, 0),
-            is_calm: false,
-            class: 0,
-            is_plain: !rules.dedup
-                && !rules.decoder.decap
-                && rules.depth == u32::MAX
-                && rules.filter.is_none(),
-            rules,
+            copies: None,
+            glimpser: Glimpser::new(0),
+            opens_any_port: false,
+            inner_flows: InnerFlows::default(),
+        };
+        observer.set_rules(rules);
+        observer
+    }
+
+    /// Goes on under other rules.
+    pub fn set_rules(&mut self, rules: Rules) {
+        if rules.filter != self.rules.filter {
+            self.selection = rules.filter.clone().map(Selection::new);
         }
+        if (&rules.copies, rules.identity) != (&self.rules.copies, self.rules.identity) {
+            self.copies = (rules.copies.clone()).map(|it| CopyFilter::new(it, rules.identity));
+        }
+        self.splitter.set_mtu(rules.mtu);
+        self.opens_any_port |= rules.decoder.decap;
+        self.rules = rules;
+        self.plan_work();
+    }
+
+    fn plan_work(&mut self) {
+        let rules = &self.rules;
+        let reads_more =
+            rules.depth != u32::MAX || rules.filter.is_some() || rules.verifies_checksums;
+        self.work = Work::All;
+        self.usual_work = if reads_more {
+            Work::All
+        } else if rules.copies.is_some() || self.opens_any_port || !rules.shifts.is_empty() {
+            Work::Some
+        } else {
+            Work::Least
+        };
     }
 
     /// What it has noticed so far.
     pub fn observations(&self) -> Observations {
-        let (left, copies) = self.look;
-        let in_this_look = copies >= 3 && copies * 10 >= MIRROR_LOOK - left;
-        Observations {
-            sees_mirror_copies: self.observations.sees_mirror_copies || in_this_look,
-            ..self.observations
-        }
+        self.observations
+    }
+
+    /// From now on keeps [`Glimpses`] of fewer than `room` packets.
+    pub fn start_glimpsing(&mut self, room: usize) {
+        self.glimpser = Glimpser::new(room);
+    }
+
+    /// The glimpses since the last call.
+    pub fn take_glimpses(&mut self) -> Glimpses {
+        self.glimpser.take()
+    }
+
+    /// The flows that it has seen inside the tunnels that it does not unwrap.
+    pub fn into_inner_flows(self) -> InnerFlows {
+        self.inner_flows
     }
 
     /// The times of the frames since the last call that may hold a packet, but cannot be read.
@@ -124,14 +166,6 @@ impl Observer {
     /// Why the filter cannot be used on these frames, if it cannot.
     pub fn filter_failure(&self) -> Option<&str> {
         self.selection.as_ref()?.failure.as_deref()
-    }
-
-    /// Starts another look for mirror copies, which is too slow to run on every packet.
-    pub fn look_for_mirror_copies(&mut self) {
-        if self.look.0 == 0 {
-            self.observations = self.observations();
-            (self.look, self.is_calm) = ((MIRROR_LOOK, 0), false);
-        }
     }
 
     /// Changes the longest IP packet on the wire.
@@ -155,7 +189,7 @@ impl Observer {
     #[inline(always)]
     pub fn frame(&mut self, frame: &Frame<'_>, sink: &mut impl Sink) {
         self.observations.frames += 1;
-        if self.is_calm {
+        if self.work == Work::Least {
             let (seed, class) = (self.rules.identity.seed, self.class);
             if let Some(sighting) = common::sight_v4(frame, seed) {
                 if self.is_ordinary(&sighting) {
@@ -167,13 +201,39 @@ impl Observer {
                 return sink.accept(Sighting { class, ..sighting });
             }
         }
-        self.any_frame(Frame { ..*frame }, &mut |sighting| sink.accept(sighting));
-        self.is_calm = self.is_plain && self.look.0 == 0 && self.gatherer.is_empty();
+        self.other_frame(Frame { ..*frame }, sink);
     }
 
     #[inline(always)]
     fn is_ordinary(&self, sighting: &Sighting) -> bool {
-        sighting.ip_len <= self.rules.mtu && !self.is_link_traffic(&sighting.flow)
+        sighting.ip_len <= self.rules.mtu
+            && !self.glimpser.wants(sighting)
+            && !self.rules.links.carry(&sighting.flow)
+    }
+
+    #[inline(never)]
+    fn other_frame(&mut self, frame: Frame<'_>, sink: &mut impl Sink) {
+        let seed = self.rules.identity.seed;
+        if self.work == Work::Some
+            && let Some(mut sighting) =
+                common::sight_v4(&frame, seed).or_else(|| common::sight_v6(&frame, seed))
+            && self.is_ordinary(&sighting)
+            && (sighting.is_tcp() || !self.opens_any_port)
+        {
+            let (link_header, transport) = common::parts(&frame, &sighting);
+            let view = View::new(&frame, link_header, false).of(&sighting, transport);
+            sighting.class = self.class;
+            self.rules.shifts.align(&mut sighting);
+            if keeps(&mut self.copies, view, &mut sighting) {
+                return sink.accept(sighting);
+            }
+            return self.skip(Skip::MirrorCopy);
+        }
+        self.any_frame(frame, &mut |sighting| sink.accept(sighting));
+        self.work = match self.gatherer.is_empty() {
+            true => self.usual_work,
+            false => Work::All,
+        };
     }
 
     #[inline(never)]
@@ -199,39 +259,184 @@ impl Observer {
     /// A frame that holds one packet at most.
     #[inline(never)]
     fn single_frame(&mut self, frame: &Frame<'_>, sink: &mut impl FnMut(Sighting)) {
-        let packet = match self.rules.decoder.decode(frame) {
-            Ok(packet) if self.is_link_traffic(&packet.flow) => return self.skip(Skip::ProbeLink),
-            Ok(packet) => packet,
+        let decoder = self.rules.decoder;
+        let outer = match decoder.with_decap(false).find(frame) {
+            Ok(packet) => self.layer(frame, packet),
             Err(reason) => return self.skip_frame(frame, reason),
         };
+        let inside = self.inside(frame, &outer);
+        let inner = inside.as_ref().and_then(|it| it.as_ref().ok());
+        self.glimpse(frame, &outer, inner);
+        let is_fragment = outer.packet.fragment.is_some();
+        let mut monitored = match &inside {
+            Some(Ok(inner)) if decoder.decap && !is_fragment => *inner,
+            Some(Err(reason)) if decoder.decap && !is_fragment => {
+                return self.skip_frame(frame, *reason);
+            }
+            _ => outer,
+        };
+        if let Err(reason) = self.rules.admit(&monitored.packet) {
+            return self.skip_frame(frame, reason);
+        }
         if let Some(selection) = &mut self.selection
-            && packet.fragment.is_none()
-            && !selection.accepts(frame, &packet)
+            && monitored.packet.fragment.is_none()
+            && !selection.accepts(frame, &monitored.packet)
         {
             return self.skip(Skip::Filtered);
         }
-        let identity = self.rules.identity;
-        let mut sighting = self.sight(frame, &packet);
-        if (self.rules.dedup || self.look.0 > 0) && self.is_removed_copy(frame, &packet, &sighting)
-        {
-            return self.skip(Skip::MirrorCopy);
+        match inner {
+            Some(_) if decoder.decap && self.observations.unwrapped.is_none() => {
+                self.observations.unwrapped = Tunnel::of(&outer.packet);
+            }
+            Some(inner) if !decoder.decap => {
+                (self.inner_flows).mark(&mut monitored.sighting, &inner.packet.flow);
+            }
+            _ => {}
         }
+        if self.rules.verifies_checksums && self.checksum(&outer, inner) == Checksum::Bad {
+            monitored.sighting.flags |= Sighting::BAD_CHECKSUM;
+        }
+        self.note_cut(frame, &monitored);
         if !self.gatherer.is_empty() {
             self.gatherer.expire(frame.time, sink);
         }
-        if packet.fragment.is_some() {
-            return self.gather(frame, &packet, sighting, sink);
+        let view = match self.copies {
+            Some(_) => View::new(frame, outer.packet.link_header, inner.is_some()),
+            None => View::default(),
+        };
+        if monitored.packet.fragment.is_some() {
+            // A mirror's tunnel is unwrapped in any case.
+            let is_first = is_fragment && outer.sighting.offset == 0;
+            let inside = is_first.then(|| decoder.unwrap(&outer.packet)).flatten();
+            let inside = inside.map(|it| it.map(|packet| self.layer(frame, packet)));
+            return self.gather(frame, view, monitored, inside, sink);
         }
-        if packet.ip_len > self.rules.mtu {
-            self.observations.offloaded += 1;
+        self.whole_packet(view, &monitored, sink);
+    }
+
+    #[inline(always)]
+    fn whole_packet(&mut self, view: View, layer: &Layer<'_>, sink: &mut impl FnMut(Sighting)) {
+        let (packet, mut sighting) = (&layer.packet, layer.sighting);
+        let view = view.of(&sighting, packet.transport);
+        self.rules.shifts.align(&mut sighting);
+        let is_long = packet.ip_len > self.rules.mtu;
+        if is_long {
             sighting.flags |= Sighting::OFFLOADED;
-            if identity.is_range(&sighting) {
-                return self.splitter.split(sighting, sink);
-            }
-        } else if let Some(mss) = announced_mss(&packet) {
+            self.note_long(&sighting);
+        } else if let Some(mss) = announced_mss(packet) {
             self.splitter.learn(&packet.flow, mss);
         }
-        sink(sighting);
+        let mut is_copy = true;
+        let mut pass_on = |mut sighting| {
+            if keeps(&mut self.copies, view, &mut sighting) {
+                is_copy = false;
+                sink(sighting);
+            }
+        };
+        // One view may show whole what the next shows in segments.
+        if is_long && self.rules.identity.is_range(&sighting) {
+            self.splitter.split(sighting, &mut pass_on);
+        } else {
+            pass_on(sighting);
+        }
+        if is_copy {
+            self.skip(Skip::MirrorCopy);
+        }
+    }
+
+    fn note_long(&mut self, sighting: &Sighting) {
+        let seen = &mut self.observations;
+        seen.offloaded += 1;
+        match self.splitter.fits_announced(sighting) {
+            Some(true) => seen.longest_within_mss = seen.longest_within_mss.max(sighting.ip_len),
+            Some(false) => seen.beyond_mss += 1,
+            None => {}
+        }
+    }
+
+    /// What `outer` carries, if it is a tunnel packet or the first fragment of one.
+    #[inline(always)]
+    fn inside<'a>(
+        &mut self,
+        frame: &Frame<'_>,
+        outer: &Layer<'a>,
+    ) -> Option<Result<Layer<'a>, Skip>> {
+        let (decoder, flow) = (self.rules.decoder, &outer.packet.flow);
+        let is_on_unusual_port = match (flow.protocol(), flow.ports()) {
+            (protocol::TCP, _) => return None,
+            (protocol::UDP, Some((_, port))) => !is_tunnel_port(port),
+            _ => false,
+        };
+        let is_worth_a_look =
+            !is_on_unusual_port || self.opens_any_port || self.glimpser.wants(&outer.sighting);
+        if outer.sighting.offset != 0
+            || !is_worth_a_look
+            || (decoder.as_protocol_1 && !decoder.decap)
+        {
+            return None;
+        }
+        let inner = decoder.with_decap(true).unwrap(&outer.packet)?;
+        if is_on_unusual_port && inner.is_ok() && !self.opens_any_port {
+            self.opens_any_port = true;
+            self.plan_work();
+        }
+        Some(inner.map(|packet| self.layer(frame, packet)))
+    }
+
+    /// Shows the glimpser the innermost packet that the filter selects.
+    #[inline(always)]
+    fn glimpse(&mut self, frame: &Frame<'_>, outer: &Layer<'_>, inner: Option<&Layer<'_>>) {
+        for (layer, is_wrapped) in [(inner, true), (Some(outer), false)] {
+            let Some(Layer {
+                packet, sighting, ..
+            }) = layer.filter(|it| it.sighting.offset == 0)
+            else {
+                continue;
+            };
+            let channel = match self.rules.decoder.scope(packet) {
+                Ok(()) if self.glimpser.wants_in(sighting, is_wrapped) => None,
+                Err(reason) if self.glimpser.is_on() => match Channel::of(packet, reason) {
+                    None => continue,
+                    some => some,
+                },
+                _ => return,
+            };
+            let is_selected = (self.selection.as_mut()).is_none_or(|it| it.accepts(frame, packet));
+            if !is_selected || self.rules.links.carry(&packet.flow) {
+                continue;
+            }
+            if let Some(channel) = channel {
+                self.glimpser.add_to(channel, sighting);
+                // Its copies count as much as any packet's, once it is monitored.
+                if self.rules.admit(packet).is_err() {
+                    continue;
+                }
+            }
+            let view = View::new(frame, outer.packet.link_header, inner.is_some());
+            let shown = Shown {
+                sighting,
+                view: view.of(sighting, packet.transport),
+                wrapping: is_wrapped.then(|| View::default().print(false, &outer.sighting) as u32),
+            };
+            let checksum = match self.glimpser.wants(sighting) {
+                true => self.checksum(outer, inner),
+                false => Checksum::Unknown,
+            };
+            return self.glimpser.add(shown, checksum);
+        }
+    }
+
+    /// A packet that is yet to be cut, or has been joined, has no checksum of its own.
+    #[inline(never)]
+    fn checksum(&self, outer: &Layer<'_>, inner: Option<&Layer<'_>>) -> Checksum {
+        if outer.packet.ip_len > self.rules.mtu {
+            return Checksum::Unknown;
+        }
+        let own = Checksum::of(&outer.packet);
+        match inner.map(|it| Checksum::of(&it.packet)) {
+            Some(carried) if own != Checksum::Bad => carried,
+            _ => own,
+        }
     }
 
     /// Releases fragments that have waited in vain until `now`.
@@ -245,62 +450,65 @@ impl Observer {
     }
 
     #[inline(always)]
-    fn sight(&mut self, frame: &Frame<'_>, packet: &Packet<'_>) -> Sighting {
-        let Rules {
-            depth, identity, ..
-        } = self.rules;
-        let class = self.class;
+    fn layer<'a>(&self, frame: &Frame<'_>, packet: Packet<'a>) -> Layer<'a> {
+        let (depth, seed) = (self.rules.depth, self.rules.identity.seed);
+        let (mut sighting, mut wanted) = sight(frame, &packet, depth, seed);
         if packet.header_len > depth
-            && let Ok(shortened) = Decoder::shortened(packet, depth)
+            && let Ok(shortened) = Decoder::shortened(&packet, depth)
         {
-            return Sighting {
-                class,
-                ..sight(frame, &shortened, depth, identity.seed).0
-            };
+            (sighting, wanted) = (sight(frame, &shortened, depth, seed).0, 0);
+        } else if sighting.flow.protocol() == protocol::ICMPV6 && !self.rules.decoder.as_protocol_1
+        {
+            read_as_icmp(&mut sighting, &packet, depth, seed);
         }
-        let (sighting, wanted) = sight(frame, packet, depth, identity.seed);
-        if packet.transport.len() < wanted {
-            self.note_cut(frame, packet);
+        sighting.class = self.class;
+        Layer {
+            packet,
+            sighting,
+            is_cut: packet.transport.len() < wanted,
         }
-        Sighting { class, ..sighting }
     }
 
-    /// A fragmented tunnel packet yields what it carries, once all of it has come.
+    /// A fragmented tunnel packet yields what is `inside` it, once all of it has come.
     #[inline(never)]
     fn gather(
         &mut self,
         frame: &Frame<'_>,
-        packet: &Packet<'_>,
-        part: Sighting,
+        view: View,
+        Layer {
+            packet,
+            mut sighting,
+            ..
+        }: Layer<'_>,
+        inside: Option<Result<Layer<'_>, Skip>>,
         sink: &mut impl FnMut(Sighting),
     ) {
         self.observations.fragments += 1;
-        let unwrapped = (part.offset == 0).then(|| self.rules.decoder.unwrap(packet));
-        let in_scope = |inner| self.rules.decoder.scope(&inner).map(|()| inner);
-        let inner = unwrapped
-            .flatten()
-            .map(|it| it.and_then(in_scope))
-            .transpose();
-        let monitored = inner.ok().flatten().unwrap_or(*packet);
+        if !keeps(&mut self.copies, view, &mut sighting) {
+            return self.skip(Skip::MirrorCopy);
+        }
+        let admitted = |inner: Layer<'_>| self.rules.admit(&inner.packet);
+        let admission = inside.map_or(Ok(()), |it| it.and_then(admitted));
+        let inner = inside.and_then(Result::ok);
+        let monitored = inner.map_or(packet, |it| it.packet);
         let is_selected = (self.selection.as_mut())
-            .is_none_or(|it| it.accepts_fragment(frame, packet, &monitored));
-        let contents = match inner.and_then(|it| {
-            if is_selected {
-                Ok(it)
-            } else {
-                Err(Skip::Filtered)
+            .is_none_or(|it| it.accepts_fragment(frame, &packet, &monitored));
+        let contents = admission.and_then(|()| match inner {
+            _ if !is_selected => Err(Skip::Filtered),
+            Some(mut inner) if inner.packet.fragment.is_none() => {
+                self.note_cut(frame, &inner);
+                self.rules.shifts.align(&mut inner.sighting);
+                let is_kept = keeps(&mut self.copies, view, &mut inner.sighting);
+                let contents = Contents::Tunnelled(inner.sighting);
+                is_kept.then_some(contents).ok_or(Skip::MirrorCopy)
             }
-        }) {
-            Ok(Some(inner)) if inner.fragment.is_none() => {
-                Contents::Tunnelled(self.sight(frame, &inner))
-            }
-            Ok(_) => Contents::Itself,
-            Err(reason) => {
-                self.skip_frame(frame, reason);
-                Contents::Skipped
-            }
-        };
-        self.gatherer.add(packet, part, contents, sink);
+            _ => Ok(Contents::Itself),
+        });
+        let contents = contents.unwrap_or_else(|reason| {
+            self.skip_frame(frame, reason);
+            Contents::Skipped
+        });
+        self.gatherer.add(&packet, sighting, contents, sink);
     }
 
     fn skip_frame(&mut self, frame: &Frame<'_>, reason: Skip) {
@@ -314,15 +522,10 @@ impl Observer {
         self.observations.skipped[reason as usize] += 1;
     }
 
-    #[inline(always)]
-    fn is_link_traffic(&self, flow: &Flow) -> bool {
-        self.rules.links.carry(flow)
-    }
-
     #[inline]
-    fn note_cut(&mut self, frame: &Frame<'_>, packet: &Packet<'_>) {
+    fn note_cut(&mut self, frame: &Frame<'_>, Layer { packet, is_cut, .. }: &Layer<'_>) {
         let captured = packet.header_len + packet.transport.len() as u32;
-        if captured >= packet.ip_len {
+        if !is_cut || captured >= packet.ip_len {
             return;
         }
         // ERSPAN and packet brokers cut frames too, and then the capture takes them to be whole.
@@ -334,17 +537,13 @@ impl Observer {
             self.observations.shallowest = Some(captured);
         }
     }
+}
 
-    fn is_removed_copy(
-        &mut self,
-        frame: &Frame<'_>,
-        packet: &Packet<'_>,
-        sighting: &Sighting,
-    ) -> bool {
-        let is_copy = self.mirror.is_copy(frame, packet, sighting);
-        if !self.rules.dedup {
-            self.look = (self.look.0 - 1, self.look.1 + u32::from(is_copy));
-        }
-        is_copy && self.rules.dedup
+/// False for a copy.
+#[inline(always)]
+fn keeps(copies: &mut Option<CopyFilter>, view: View, sighting: &mut Sighting) -> bool {
+    match copies {
+        Some(copies) => copies.keeps(view, sighting),
+        None => true,
     }
 }

@@ -13,11 +13,15 @@ pub mod tcp_flag {
     pub const SYN: u8 = 0x02;
     /// It ends one.
     pub const RST: u8 = 0x04;
+    /// It ends what the application wrote.
+    pub const PSH: u8 = 0x08;
     /// Its acknowledgement number counts.
     pub const ACK: u8 = 0x10;
 }
 
 const DNS_PORT: u16 = 53;
+/// Above the ID in a DNS message's token.
+const IS_DNS: u8 = 1;
 const DNS_RESPONSE: u8 = 0x80;
 const DNS_OPCODE: u8 = 0x78;
 
@@ -108,7 +112,7 @@ impl Sighting {
             (protocol::TCP, _) if self.tcp_header == 0 => Role::Other,
             (protocol::TCP, flags) if flags & tcp_flag::RST != 0 => Role::Rejection,
             (protocol::TCP, _) => Role::Segment,
-            (protocol::UDP, _) if self.token == 0 => Role::Other,
+            (protocol::UDP, _) if self.token >> 16 != u32::from(IS_DNS) => Role::Other,
             (protocol::UDP, flags) if flags & DNS_RESPONSE == 0 => Role::Request,
             (protocol::UDP, _) | (protocol::ICMP, 0) | (protocol::ICMPV6, 129) => Role::Reply,
             (protocol::ICMP, 8) | (protocol::ICMPV6, 128) => Role::Request,
@@ -132,7 +136,7 @@ impl Sighting {
             && let Some(&[high, low, flags, _, 0, 1]) = udp.get(8..14)
             && flags & DNS_OPCODE == 0
         {
-            (self.token, self.control) = (u32::from_be_bytes([0, 1, high, low]), flags);
+            (self.token, self.control) = (u32::from_be_bytes([0, IS_DNS, high, low]), flags);
         }
     }
 }

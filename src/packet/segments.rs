@@ -59,19 +59,31 @@ impl Splitter {
         }
     }
 
+    fn announced(&self, flow: &Flow) -> Option<u32> {
+        let (slot, tag) = Self::locate(flow);
+        let (known_tag, mss) = self.announced[slot];
+        (known_tag == tag).then_some(mss.into())
+    }
+
+    /// Whether TCP data is no longer than its connection's SYNs allow, if they were seen.
+    pub(super) fn fits_announced(&self, packet: &Sighting) -> Option<bool> {
+        let mss = self
+            .announced(&packet.flow)
+            .filter(|_| packet.is(Sighting::STREAM))?;
+        Some(packet.carried_len() <= mss + TCP_FIXED_HEADER)
+    }
+
     /// Hands `packet`, which is TCP data longer than the MTU, to `sink` segment by segment.
     pub(super) fn split(&self, packet: Sighting, sink: &mut impl FnMut(Sighting)) {
         if packet.ip_len > LONGEST_PACKET {
             return sink(packet);
         }
-        let (slot, tag) = Self::locate(&packet.flow);
         let by_mtu = self
             .mtu
             .saturating_sub(u32::from(packet.ip_header) + TCP_FIXED_HEADER);
-        let mss = match self.announced[slot] {
-            (known_tag, mss) if known_tag == tag => by_mtu.min(mss.into()),
-            _ => by_mtu,
-        };
+        let mss = self
+            .announced(&packet.flow)
+            .map_or(by_mtu, |it| it.min(by_mtu));
         let options = u32::from(packet.tcp_header) - TCP_FIXED_HEADER;
         let size = mss.max(SMALLEST_MSS) - options;
         let length = packet.stream_len();

@@ -3,6 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 use serde::{Deserialize, Serialize};
 
+use super::identity::hash_flags;
 use super::{Flow, protocol};
 use crate::time::Time;
 
@@ -49,7 +50,8 @@ pub struct Sighting {
     /// Which point saw it and in which lane; the engine gives it meaning.
     pub place: u8,
     /// What ties an answer to its request: a DNS message's ID, or a ping's sequence number. For an
-    /// ICMP error, a hash of the flow that it quotes.
+    /// ICMP error, a hash of the flow that it quotes, and for a tunnel packet, of the one that it
+    /// carries.
     #[serde(skip)]
     pub token: u32,
     /// The local class that its point sorts it into, such as incoming or outgoing.
@@ -74,6 +76,10 @@ impl Sighting {
     pub const OFFLOADED: u8 = 8;
     /// Its flow is not known.
     pub const UNNAMED: u8 = 16;
+    /// Its TCP numbers have been shifted to those that the upstream point sees.
+    pub const ALIGNED: u8 = 32;
+    /// A receiver would discard it. Set only where the rules say so.
+    pub const BAD_CHECKSUM: u8 = 64;
     /// A leftover of which the other point saw an equal: it is a duplicate, a repeat, or late.
     pub const HAS_EQUAL: u8 = 128;
 
@@ -110,6 +116,26 @@ impl Sighting {
         let has_fragment_header = self.is(Self::FRAGMENT) && !self.flow.src.is_v4();
         let headers = u32::from(self.ip_header) + FRAGMENT_HEADER * u32::from(has_fragment_header);
         self.ip_len.saturating_sub(headers)
+    }
+
+    /// Whether its sender gave it an ID.
+    #[inline(always)]
+    pub fn has_id(&self) -> bool {
+        self.id != 0
+    }
+
+    /// A hash of its first payload bytes.
+    #[inline(always)]
+    pub fn payload_hash(&self) -> u64 {
+        match self.tcp_header {
+            0 => self.content,
+            _ => self.content ^ hash_flags(self.control),
+        }
+    }
+
+    /// Whether it is ICMP of either version.
+    pub fn is_icmp(&self) -> bool {
+        matches!(self.flow.protocol(), protocol::ICMP | protocol::ICMPV6)
     }
 
     /// Whether it is TCP.

@@ -1,5 +1,6 @@
 //! Compares capture files: two as a [`pair`], and more as a [`path`] of pairs.
 
+mod detected;
 mod notices;
 mod pair;
 mod pass;

@@ -66,7 +66,7 @@ fn unreadable(reason: Skip) -> Option<&'static str> {
 
 impl Case<'_> {
     pub fn detected(&self) -> Vec<Notice> {
-        let (identity, rules) = (self.plan.identity(), &self.plan.rules[Point::Upstream]);
+        let rules = &self.plan.rules[Point::Upstream];
         let mut notices = Vec::new();
         let mut say = |code, message: String| notices.push(Notice::new(code, message));
         let direction = match self.plan.basis {
@@ -89,21 +89,9 @@ impl Case<'_> {
                 }
             }
         }
-        if let Some((up, down)) = self.translation {
-            say(
-                "nat",
-                format!("NAT between the points: {up} is {down} downstream"),
-            );
-        }
-        if identity.by_range {
-            let mtu = rules.mtu;
-            say(
-                "offload",
-                format!(
-                    "segmentation offload (TSO, GSO or GRO): TCP is counted in wire segments at MTU {mtu}"
-                ),
-            );
-        }
+        self.undone()
+            .into_iter()
+            .for_each(|it| say(it.code, it.message));
         if self.accounts.iter().any(|it| it.observations.fragments > 0) {
             say(
                 "fragments",
@@ -119,14 +107,6 @@ impl Case<'_> {
                 ),
             );
         }
-        for (point, account) in Point::BOTH.into_iter().zip(self.accounts) {
-            if let copies @ 1.. = account.observations.skipped[Skip::MirrorCopy as usize] {
-                say(
-                    "dedup",
-                    format!("{copies} mirror copies removed {}", point.name()),
-                );
-            }
-        }
         notices
     }
 
@@ -134,6 +114,7 @@ impl Case<'_> {
         let mut notices = Vec::new();
         (0..2).for_each(|point| self.warn_of_capture(point, &mut notices));
         self.warn_of_path(&mut notices);
+        notices.extend(self.bad_checksums().into_iter().chain(self.streams_apart()));
         // One file may be both captures.
         let mut distinct: Vec<Notice> = Vec::new();
         for notice in notices {
@@ -193,7 +174,9 @@ impl Case<'_> {
                 ),
             );
         }
-        if seen.sees_mirror_copies {
+        // Copies that the other capture has too are left in a plain difference.
+        let is_kept = self.options.strict && self.plan.rules[Point::BOTH[point]].copies.is_none();
+        if is_kept && !self.options.dedup && account.glimpses.suggest_copies() {
             say(
                 "mirror_copies",
                 format!(
@@ -229,14 +212,15 @@ impl Case<'_> {
                 them, as with --ignore-tcp-seq",
             );
         }
-        if identity.ignore_ip_id && !asked.ignore_ip_id {
+        // IPv6 has no ID for NAT64 to keep.
+        if identity.ignore_ip_id && !asked.ignore_ip_id && !identity.ignore_ip_header {
             say(
                 "ip_id_rewritten",
                 "something rewrites IP IDs, so packets were matched without them, as with \
                 --ignore-ip-id",
             );
         }
-        const CAUSES: &str = "a tunnel at one point (--decap), a NAT (--nat), a firewall that randomises TCP \
+        const CAUSES: &str = "an encrypted tunnel at one point, a NAT (--nat), a firewall that randomises TCP \
             sequence numbers (--ignore-tcp-seq) or IP IDs (--ignore-ip-id), or a proxy that ends the connections";
         if directions.values().all(|it| it.received == 0) && !self.packets.contains(&0) {
             say(

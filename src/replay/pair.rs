@@ -26,7 +26,7 @@ use crate::model::{
 use crate::packet::Flow;
 
 /// Each revision of the rules loosens them, so few are possible.
-const MAX_ROUNDS: usize = 6;
+const MAX_ROUNDS: usize = 10;
 
 /// For each direction's flows that a NAT changes, their form at the second point.
 pub(super) type Translations = HashMap<(Direction, Flow), Flow>;
@@ -71,6 +71,7 @@ pub(super) fn compare(
         if pass.leftovers.is_some() && (!is_stale || round >= MAX_ROUNDS) {
             plan.alignment = revised.alignment;
             plan.basis = revised.basis;
+            plan.clues = revised.clues;
             let translations = Arc::new(translations(&join.twins));
             let bearing = Bearing::new(&join.twins, &plan.sides, plan.basis);
             drop(join);
@@ -217,6 +218,7 @@ fn conclude(
         detected,
         warnings,
         causes: settled.lists.lost.causes,
+        inner_flows: settled.lists.lost.inner_flows,
         services: settled.lists.services,
         unexpected_flows: settled.lists.unexpected,
         path: None,

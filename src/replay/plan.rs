@@ -6,9 +6,11 @@
 use super::Options;
 use super::reading::Account;
 use crate::engine::Nets;
-use crate::engine::learn::{self, Alignment, Basis, Given, Join, Sampled, Sides, Twin};
+use crate::engine::learn::{
+    self, Alignment, Basis, Clues, Given, Join, Sampled, Seen, Sides, Twin,
+};
 use crate::model::{ByPoint, Direction, Point};
-use crate::packet::{ETHERNET_MTU, Identity, Rules};
+use crate::packet::{Copies, ETHERNET_MTU, Identity, Rules};
 
 /// How to read and pair the captures.
 #[derive(Clone, Debug)]
@@ -17,6 +19,7 @@ pub(super) struct Plan {
     pub sides: ByPoint<Sides>,
     pub basis: Basis,
     pub alignment: Alignment,
+    pub clues: Clues,
     /// Whether some packets are known to be late, so that windows pair only if they are on time.
     pub expects_lateness: bool,
     /// Keys that may have cancelled against the wrong copies, and are to be matched one by one.
@@ -31,11 +34,9 @@ impl Plan {
             rules: ByPoint::from_fn(|_| Rules {
                 decoder: options.settings.decoder,
                 filter: options.filter.clone(),
-                identity: options.settings.identity(),
-                depth: u32::MAX,
                 mtu: options.mtu.unwrap_or(ETHERNET_MTU),
-                dedup: options.dedup,
-                links: Default::default(),
+                copies: options.dedup.then(Copies::assumed),
+                ..Rules::new(options.settings.identity())
             }),
             basis: if nets.is_empty() {
                 Basis::None
@@ -44,6 +45,7 @@ impl Plan {
             },
             sides: ByPoint::from_fn(|_| Sides::Given(nets.clone())),
             alignment: Alignment::new(&[], true, options.max_delay),
+            clues: Clues::default(),
             expects_lateness: false,
             suspects: Default::default(),
         }
@@ -63,10 +65,15 @@ impl Plan {
         let given = Given {
             max_delay: options.max_delay,
             mtu: options.mtu,
+            is_strict: options.strict && !options.dedup,
+            expects_copies: options.dedup,
         };
-        let observed = accounts.each_ref().map(|it| &it.observations).into();
-        let lesson = learn::learn(&self.rules, sample, observed, &given);
-        self.rules = lesson.rules;
+        let seen = accounts.each_ref().map(|it| Seen {
+            observations: &it.observations,
+            glimpses: &it.glimpses,
+        });
+        let lesson = learn::learn(&self.rules, sample, seen.into(), &given);
+        (self.rules, self.clues) = (lesson.rules, lesson.clues);
         (lesson.join, lesson.detected.is_some())
     }
 

@@ -5,17 +5,19 @@ use anyhow::bail;
 use crate::capture::{Declared, DeclaredDrops, Input, Reader};
 use crate::engine::learn::Sampled;
 use crate::model::{Direction, Doubt, Notice, Point};
-use crate::packet::{Frame, Observations, Observer, Rules, Sighting, Sink};
+use crate::packet::{Frame, Glimpses, InnerFlows, Observations, Observer, Rules, Sighting, Sink};
 use crate::time::Time;
 
-/// Batches from one look for mirror copies to the next.
-const LOOK_EVERY: u64 = 512;
+/// What a hash map of 2^12 slots holds.
+const GLIMPSES: usize = 3500;
 /// The packets of each file that the first plan rests on.
 const HEAD: usize = 8192;
 
 /// What reading a capture showed, besides its packets.
 pub(super) struct Account {
     pub observations: Observations,
+    pub glimpses: Glimpses,
+    pub inner_flows: InnerFlows,
     /// The times of the first and the last frame, and the earliest and latest of any.
     pub ends: Option<(Time, Time)>,
     pub span: Option<(Time, Time)>,
@@ -27,7 +29,6 @@ pub(super) struct Reading<'a> {
     name: &'a str,
     reader: Reader<'a>,
     observer: Observer,
-    batches: u64,
     first: Option<Time>,
     last: Time,
     /// Brought up to date only at the first frame, and when time goes back.
@@ -36,11 +37,12 @@ pub(super) struct Reading<'a> {
 
 impl<'a> Reading<'a> {
     pub fn new(input: &'a Input, rules: &Rules) -> Reading<'a> {
+        let mut observer = Observer::new(rules.clone());
+        observer.start_glimpsing(GLIMPSES);
         Reading {
             name: input.name(),
             reader: Reader::new(input),
-            observer: Observer::new(rules.clone()),
-            batches: 0,
+            observer,
             first: None,
             last: Time::MAX,
             span: (Time::MAX, Time::MIN),
@@ -77,10 +79,6 @@ impl<'a> Reading<'a> {
                 doubt: Doubt::Unreadable,
             });
         }
-        self.batches += 1;
-        if self.batches.is_multiple_of(LOOK_EVERY) {
-            self.observer.look_for_mirror_copies();
-        }
         if !has_more {
             self.observer.flush(&mut |sighting| sink.accept(sighting));
         }
@@ -91,9 +89,11 @@ impl<'a> Reading<'a> {
         self.reader.position()
     }
 
-    pub fn finish(self) -> Account {
+    pub fn finish(mut self) -> Account {
         Account {
             observations: self.observer.observations(),
+            glimpses: self.observer.take_glimpses(),
+            inner_flows: self.observer.into_inner_flows(),
             ends: self.first.map(|first| (first, self.last)),
             span: self
                 .first

@@ -13,8 +13,8 @@ use super::doubts::remedy;
 use super::words::total;
 use crate::model::{
     ByDirection, CaptureSummary, Cause, Clock, DelayBasis, Diagnosis, Direction, Findings,
-    FlowLoss, LostPacket, Notice, Path, PathPoint, ServiceLoss, Tally, Timeline, Unconfirmed,
-    UnconfirmedFlow, UnexpectedFlow,
+    FlowLoss, InnerLoss, LostPacket, Notice, Path, PathPoint, ServiceLoss, Tally, Timeline,
+    Unconfirmed, UnconfirmedFlow, UnexpectedFlow,
 };
 use crate::packet::{Address, Flow, Skip, protocol};
 use crate::time::seconds;
@@ -78,6 +78,8 @@ struct Packet {
     time: f64,
     #[serde(flatten)]
     name: FlowName,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    inner: Option<FlowName>,
     length: u32,
     cause: Option<Cause>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -91,6 +93,7 @@ impl From<LostPacket> for Packet {
             frame,
             captured,
             flow,
+            inner,
             length,
             cause,
             ..
@@ -101,6 +104,7 @@ impl From<LostPacket> for Packet {
             frame,
             time: seconds(captured.0),
             name: flow.into(),
+            inner: inner.map(FlowName::from),
             length,
             cause,
             last_seen: None,
@@ -134,6 +138,7 @@ struct Report<'a> {
     causes: &'a [Diagnosis],
     flows: Streamed<'a, LossyFlow>,
     services: Vec<Value>,
+    inner_flows: Vec<Value>,
     unexpected_flows: Vec<Value>,
     warnings: &'a [Notice],
     detected: &'a [Notice],
@@ -182,6 +187,7 @@ fn report(findings: &Findings, with_packets: bool) -> Report<'_> {
         flows: Streamed::new(findings.flows.iter().map(|it| it.map(LossyFlow::from))),
         causes: &findings.causes,
         services: findings.services.iter().map(service).collect(),
+        inner_flows: findings.inner_flows.iter().map(inner_flow).collect(),
         unexpected_flows: findings.unexpected_flows.iter().map(unexpected).collect(),
         warnings: &findings.warnings,
         detected: &findings.detected,
@@ -221,6 +227,14 @@ fn service(it: &ServiceLoss) -> Value {
         "compared_packets": it.compared,
         "lost_packets": it.lost,
     })
+}
+
+fn inner_flow(it: &InnerLoss) -> Value {
+    let mut flow = json!(FlowName::from(it.flow));
+    flow["direction"] = json!(it.direction);
+    flow["lost_packets"] = json!(it.packets);
+    flow["tunnel"] = json!(FlowName::from(it.tunnel));
+    flow
 }
 
 fn unexpected(it: &UnexpectedFlow) -> Value {

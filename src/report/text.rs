@@ -50,6 +50,7 @@ pub fn write_text(findings: &Findings, with_packets: bool, out: &mut impl Write)
     }
     suspects(findings, out)?;
     sufferers(findings, out)?;
+    inner_flows(findings, out)?;
     unexpected(findings, out)?;
     if findings.lossy_flows > 0 {
         timeline(findings, out)?;
@@ -83,6 +84,8 @@ fn packets(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
             it.cause.map_or("", Cause::name),
             it.flow
         )?;
+        it.inner
+            .map_or(Ok(()), |it| write!(out, ", carrying {it}"))?;
         point.map_or(Ok(()), |it| {
             write!(out, ", last seen at {}", printable(&it.name))
         })?;
@@ -151,6 +154,21 @@ fn sufferers(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
         0 => Ok(()),
         more => writeln!(out, "  and {} more; --json lists them all", Count(more)),
     }
+}
+
+fn inner_flows(findings: &Findings, out: &mut impl Write) -> io::Result<()> {
+    let flows = &findings.inner_flows;
+    if !flows.is_empty() {
+        writeln!(out, "\nInside the tunnels\n{:>10}  direction  flow", "lost")?;
+    }
+    for it in flows.iter().take(WORST_FLOWS) {
+        let (lost, direction) = (Count(it.packets), it.direction.name());
+        writeln!(out, "{lost:>10}  {direction:<9}  {}", it.flow)?;
+    }
+    if flows.len() > WORST_FLOWS {
+        writeln!(out, "  and more; --json lists the largest")?;
+    }
+    Ok(())
 }
 
 fn unexpected(findings: &Findings, out: &mut impl Write) -> io::Result<()> {

@@ -21,12 +21,6 @@ fn the_inside_of_a_tunnel_compares_with_its_outside() {
     for link in Link::TUNNELS {
         let pair = Pair::on_links(&trace, [Link::Ethernet, link]);
         assert_finds(&pair.replay(&["--decap"]), &trace, link);
-        assert!(
-            pair.replay(&[])
-                .notice("warnings", "nothing_shared")
-                .unwrap()
-                .contains("--decap")
-        );
     }
 }
 

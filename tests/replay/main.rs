@@ -9,6 +9,7 @@ mod formats;
 mod hops;
 mod judging;
 mod links;
+mod matching;
 mod members;
 mod outputs;
 mod paths;

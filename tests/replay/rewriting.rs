@@ -2,7 +2,7 @@
 
 use crate::paths::GIVEN;
 use crate::support::oracle::Outcome;
-use crate::support::packet::{Packet, TCP, coalesced};
+use crate::support::packet::{TCP, coalesced};
 use crate::support::path::{Path, Trace};
 use crate::support::report::{Pair, flow_name};
 use crate::support::traffic::Traffic;
@@ -130,42 +130,4 @@ fn fragments_are_compared_with_the_packets_they_were() {
         );
         found.assert_blames_no_more_than(&truth, is_translated);
     }
-}
-
-#[test]
-fn mirror_copies_are_suggested_and_removed_but_real_repeats_stay() {
-    let mut trace = Path::default().trace(Traffic {
-        identical: 0.05,
-        per_second: 400,
-        packets: 8000,
-        ..Traffic::default()
-    });
-    let (sent, copies) = (trace.sent(), trace.points[0].len());
-    trace.points[0] = trace.points[0]
-        .iter()
-        .flat_map(|it| {
-            [
-                *it,
-                Packet {
-                    time: it.time + 3000,
-                    ..*it
-                },
-            ]
-        })
-        .collect();
-    trace.add(0, []);
-    let pair = Pair::of(&trace);
-    assert!(
-        pair.replay(&[])
-            .notice("warnings", "mirror_copies")
-            .unwrap()
-            .contains("--dedup")
-    );
-    let report = pair.replay(&["--dedup"]);
-    assert_finds(&report, &trace, "mirrored");
-    assert_eq!(
-        report.0["captures"]["upstream"]["skipped"]["mirror_copy"],
-        copies
-    );
-    assert_eq!(report.counts("sent"), sent);
 }

@@ -255,6 +255,16 @@ impl Account {
         }
     }
 
+    /// A further account, of the packets that offload hid in `bundle` and in later ones of its flow.
+    pub fn of_parts(bundle: &Sighting, packets: u64) -> Account {
+        let (conversation, way) = Conversation::of(&bundle.flow);
+        let mut account = Account::new(conversation, bundle);
+        let own = &mut account.halves[way.index()];
+        (own.packets, own.lane) = (packets, bundle.lane() as u8);
+        account.first_frame += 1;
+        account
+    }
+
     #[inline(always)]
     pub(super) fn half(&self, way: Way) -> &Half {
         &self.halves[way.index()]

@@ -130,6 +130,14 @@ impl Alignment {
         }
     }
 
+    /// The sighting with its [upstream time](Self::upstream_time).
+    pub fn on_upstream_clock(&self, sighting: &Sighting) -> Sighting {
+        Sighting {
+            time: self.upstream_time(sighting),
+            ..*sighting
+        }
+    }
+
     /// Whether two equal packets can be one passage.
     pub fn is_timely(&self, up: &Sighting, down: &Sighting) -> bool {
         self.lateness(up, down) <= self.max_delay
@@ -183,6 +191,11 @@ impl Alignment {
     /// How much slower than the fastest a packet of either direction may well be.
     pub fn widest_margin(&self) -> Nanos {
         self.margins.values().copied().fold(0, Nanos::max)
+    }
+
+    /// How long a packet may take between the points.
+    pub fn max_delay(&self) -> Nanos {
+        self.max_delay
     }
 
     /// Whether a queue has grown longer than `--max-delay`.

@@ -4,11 +4,13 @@ use super::{Layout, Meter, Purpose};
 use crate::engine::window::{Blindness, Ending, Window};
 use crate::engine::{Nets, PointSettings, Settings};
 use crate::model::{CaptureStatus, Direction, Doubt, Point};
-use crate::packet::{Batch, Decoder, Frame, Observer, ProbeLinks, Rules, Sighting, Sink};
+use crate::packet::{Batch, Copies, Decoder, Frame, Observer, ProbeLinks, Rules, Sighting, Sink};
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 /// However long the interval, a silence this long closes the window.
 const LONGEST_SILENCE: Nanos = 500 * MILLISECOND;
+/// The packets in one look for mirror copies.
+const GLIMPSES: usize = 256;
 /// Blind times beyond this many are merged.
 const MAX_BLIND_TIMES: usize = 64;
 
@@ -21,6 +23,7 @@ pub struct LiveMeter {
     advanced: Time,
     next_tick: Time,
     next_mirror_look: Time,
+    sees_mirror_copies: bool,
     blind_times: Vec<Blindness>,
 }
 
@@ -76,16 +79,20 @@ impl LiveMeter {
                 ..settings.decoder
             },
             filter: point.filter.clone(),
-            identity,
-            depth: u32::MAX,
             mtu: point.mtu,
-            dedup: point.dedup,
+            copies: point.dedup.then(Copies::assumed),
             links: point.links.clone(),
+            ..Rules::new(identity)
         };
+        let mut observer = Observer::new(rules);
+        if !point.dedup {
+            observer.start_glimpsing(GLIMPSES);
+        }
         // A live point may be upstream in one segment and downstream in another; its reconciler knows which.
         let meter = |&lane| Meter::new(layout, Point::Upstream, lane, start);
         LiveMeter {
-            observer: Observer::new(rules),
+            observer,
+            sees_mirror_copies: false,
             lanes: Lanes {
                 nets: Nets::new(&settings.upstream_nets),
                 meters: settings.live_lanes().iter().map(meter).collect(),
@@ -131,7 +138,7 @@ impl LiveMeter {
             .expire(now, &mut |sighting| self.lanes.accept(sighting));
         self.lanes.count_all();
         if now >= self.next_mirror_look {
-            self.observer.look_for_mirror_copies();
+            self.sees_mirror_copies |= self.observer.take_glimpses().suggest_copies();
             self.next_mirror_look = now + SECOND;
         }
         let half = (self.interval / 2).max(1);
@@ -218,7 +225,7 @@ impl LiveMeter {
         let observations = self.observer.observations();
         CaptureStatus {
             skipped: observations.skipped,
-            sees_mirror_copies: observations.sees_mirror_copies,
+            sees_mirror_copies: self.sees_mirror_copies,
             ..CaptureStatus::default()
         }
     }

@@ -198,7 +198,7 @@ impl Meter {
             reverse += direction(sighting) as u64;
             flags |= sighting.flags;
             if !sighting.follows() {
-                totals = totals.plus(Totals::of(sighting));
+                totals = totals.plus(Totals::of(&self.layout.identity, sighting));
             }
         }
         let has_followers = totals.entries - summary.totals.entries != sightings.len() as u64;

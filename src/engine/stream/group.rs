@@ -158,7 +158,7 @@ impl Group {
         };
         self.level = Some(level);
         let stray = |packet: &Listed| {
-            self.listed[packet.side] = self.listed[packet.side].plus(Totals::of(&packet.sighting));
+            self.listed[packet.side] = self.listed[packet.side].plus(packet.totals());
             self.stray(
                 lane,
                 packet,

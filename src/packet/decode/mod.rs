@@ -13,7 +13,7 @@ pub(super) use self::layers::may_wrap_ip;
 use self::link::Carried;
 pub(super) use self::link::origin;
 pub(super) use self::scope::is_plain_unicast;
-pub(super) use self::tunnel::TZSP_PORT;
+pub(super) use self::tunnel::is_tunnel_port;
 pub use self::tunnel::{TUNNEL_PORTS, Tunnel};
 pub(super) use self::wifi::DataFrame;
 use super::{Frame, LinkType, Packet, Skip};
@@ -36,6 +36,12 @@ impl Decoder {
     /// Whether frames of this link type can be read.
     pub fn supports(link: LinkType) -> bool {
         link::find_ip(link, &[]) != Err(Skip::UnsupportedLink)
+    }
+
+    /// The same decoder, but for whether it unwraps tunnels.
+    #[inline(always)]
+    pub(super) fn with_decap(self, decap: bool) -> Decoder {
+        Decoder { decap, ..self }
     }
 
     /// The packet to monitor in `frame`, or the reason why there is none.
@@ -66,7 +72,9 @@ impl Decoder {
     /// Why `packet` is not monitored, if it is not.
     #[inline(always)]
     pub fn scope(&self, packet: &Packet<'_>) -> Result<(), Skip> {
-        scope::check(packet, packet.is_broadcast, self.multicast)
+        let is_broadcast =
+            packet.is_broadcast && (self.as_protocol_1 || scope::may_be_for_subnet(&packet.flow));
+        scope::check(packet, is_broadcast, self.multicast)
     }
 
     /// The innermost packet, if `outer` is a tunnel packet or the first fragment of one.

@@ -1,6 +1,6 @@
 //! Leaves out packets that never cross a hop.
 
-use crate::packet::{Address, Packet, Skip, protocol};
+use crate::packet::{Address, Flow, Packet, Skip, protocol};
 
 #[inline(always)]
 pub(super) fn check(packet: &Packet<'_>, is_broadcast: bool, multicast: bool) -> Result<(), Skip> {
@@ -26,6 +26,13 @@ fn check_v4(src: u32, dst: u32, is_broadcast: bool, multicast: bool) -> Result<(
     } else {
         Ok(())
     }
+}
+
+/// A subnet's broadcast address ends in ones. Unless the subnet is large, the rest is the sender's.
+pub(super) fn may_be_for_subnet(flow: &Flow) -> bool {
+    let (src, dst) = (flow.src.0[1] as u32, flow.dst.0[1] as u32);
+    let host_bits = dst.trailing_ones();
+    flow.protocol() != protocol::TCP && (host_bits >= 8 || (src ^ dst) >> host_bits == 0)
 }
 
 #[inline(always)]

@@ -30,7 +30,7 @@ mod port {
 }
 
 /// The UDP port to which routers and access points mirror their traffic.
-pub(in crate::packet) const TZSP_PORT: u16 = 37008;
+const TZSP_PORT: u16 = 37008;
 /// The usual UDP ports of tunnels.
 pub const TUNNEL_PORTS: [u16; 10] = [
     port::L2TP,
@@ -44,6 +44,24 @@ pub const TUNNEL_PORTS: [u16; 10] = [
     port::LINUX_VXLAN,
     TZSP_PORT,
 ];
+
+/// Whether it is one of [`TUNNEL_PORTS`], at the cost of one comparison.
+#[inline(always)]
+pub(in crate::packet) fn is_tunnel_port(port: u16) -> bool {
+    const SLOTS: usize = 64;
+    /// Each port is in the slot of its low bits, so a free slot may hold any other port.
+    const BY_LOW_BITS: [u16; SLOTS] = {
+        let (mut slots, mut next) = ([TZSP_PORT; SLOTS], 0);
+        while next < TUNNEL_PORTS.len() {
+            let slot = &mut slots[TUNNEL_PORTS[next] as usize % SLOTS];
+            assert!(*slot == TZSP_PORT);
+            *slot = TUNNEL_PORTS[next];
+            next += 1;
+        }
+        slots
+    };
+    BY_LOW_BITS[usize::from(port) % SLOTS] == port
+}
 
 /// A way to carry packets inside other packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -84,10 +84,6 @@ fn ranks(sighting: &Sighting) -> [u64; 2] {
     };
     [
         by_place,
-        hash(
-            sighting.content,
-            sighting.id.into(),
-            sighting.datagram_len().into(),
-        ),
+        hash(2, sighting.payload_hash(), sighting.id.into()),
     ]
 }

@@ -11,6 +11,7 @@ use crate::capture::Input;
 use crate::cpu::tuned;
 use crate::engine::evidence::Conversations;
 use crate::engine::learn::{Sampled, Sampler, Sides};
+use crate::engine::matching::Shapes;
 use crate::engine::{Batches, Ending, Layout, Meter, Purpose, Window};
 use crate::model::{ByDirection, Direction, Point};
 use crate::packet::{Sighting, Sink};
@@ -34,6 +35,8 @@ pub(super) struct Batch {
 pub(in crate::replay) struct Census {
     /// Wire packets by lane.
     pub packets: ByDirection<u64>,
+    /// Counted only where the rules let packets of different shapes cancel.
+    pub shapes: ByDirection<Shapes>,
     pub records: Records,
     /// At the upstream point, every packet as received.
     pub timeline: Buckets,
@@ -55,6 +58,7 @@ struct Scan {
     meters: ByDirection<Meter>,
     closed: Vec<Window>,
     packets: ByDirection<u64>,
+    shapes: Option<ByDirection<Shapes>>,
     timeline: Buckets,
     traffic: Traffic,
     sampler: Sampler,
@@ -85,11 +89,12 @@ pub(super) fn scan(
         meters: ByDirection::from_fn(|lane| Meter::new(layout, point, lane, Time(0))),
         closed: Vec::new(),
         packets: ByDirection::default(),
+        shapes: Shapes::are_needed(&plan.rules[point]).then(Default::default),
         timeline: Buckets::default(),
         traffic: Traffic::default(),
         sampler: Sampler::new(SAMPLE),
         conversations: Conversations::default(),
-        archivist: Archivist::new(plan.identity().nat),
+        archivist: Archivist::new(plan.identity().nat || plan.identity().ignore_tcp_seq),
     };
     let mut reading = Reading::new(input, &plan.rules[point]);
     let mut has_more = true;
@@ -128,6 +133,7 @@ pub(super) fn scan(
         account: reading.finish(),
         census: Census {
             packets: scan.packets,
+            shapes: scan.shapes.unwrap_or_default(),
             records: Records {
                 open: scan.conversations.into_accounts(),
                 ..records
@@ -157,6 +163,9 @@ impl Scan {
             let sightings = self.waiting.lane(lane);
             self.meters[lane].add_all(sightings, |_| lane, &mut self.closed);
             self.packets[lane] += sightings.len() as u64;
+            if let Some(shapes) = &mut self.shapes {
+                sightings.iter().for_each(|it| shapes[lane].add(it, 1));
+            }
             if self.point == Point::Upstream {
                 self.timeline.receive(sightings, lane);
             }

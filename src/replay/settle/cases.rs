@@ -107,7 +107,11 @@ impl Cases<'_> {
         standing: &'a Standing,
     ) -> Case<'a> {
         let hosts = &self.hearings[sighting.point()].hosts;
-        let ends = [sighting.flow.src, sighting.flow.dst].map(|host| hosts.origins(host));
+        // A group's members are on both sides.
+        let ends = [sighting.flow.src, sighting.flow.dst].map(|host| match host.is_group() {
+            true => ByDirection::default(),
+            false => hosts.origins(host),
+        });
         let direction = self.direction(sighting, ends);
         let seen_at = direction.side_of(sighting.point());
         let flow = standing.flow(Conversation::of(&sighting.flow).1);
@@ -165,12 +169,22 @@ impl Cases<'_> {
     fn has_no_counterpart(&self, sighting: &Sighting, seen_at: Side) -> bool {
         let rules = &self.plan.rules[sighting.point()];
         is_debris(&rules.identity, rules.decoder.decap, sighting, seen_at)
-            || self.incomparable.covers(self.plan.identity(), sighting)
+            || (!self.incomparable.is_empty()
+                && self.incomparable.covers(
+                    self.plan.identity(),
+                    &self.plan.alignment.on_upstream_clock(sighting),
+                ))
     }
 
     /// A lane is a guess for a source that never crossed; hosts that did cross know better.
     fn direction(&self, sighting: &Sighting, [src, dst]: [ByDirection<bool>; 2]) -> Direction {
         let lane = sighting.lane();
+        // A reply of which no other crossed is no stranger that appeared downstream.
+        let is_only_reply = src.into_array() == [false, true] && dst[Direction::Forward];
+        if self.plan.basis == Basis::None && sighting.point() == Point::Downstream && is_only_reply
+        {
+            return Direction::Reverse;
+        }
         if !matches!(self.plan.basis, Basis::Ttl | Basis::Timing) || src[lane] {
             return lane;
         }

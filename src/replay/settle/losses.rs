@@ -6,13 +6,14 @@ use bytemuck::{Pod, Zeroable};
 use foldhash::HashMap;
 
 use super::cases::Case;
+use super::inner::InnerLosses;
 use super::passages::Passages;
 use crate::engine::evidence::Conversation;
 use crate::engine::explain::{self, Explanation, Load, Packet, Reservoir, Sample, Services};
 use crate::model::{
-    ByDirection, ByPoint, Cause, Diagnosis, Direction, Fate, LostFrame, LostPacket, Side,
+    ByDirection, ByPoint, Cause, Diagnosis, Direction, Fate, InnerLoss, LostFrame, LostPacket, Side,
 };
-use crate::packet::{Flow, Role, Sighting};
+use crate::packet::{Flow, InnerFlows, Role, Sighting};
 use crate::replay::pass::Traffic;
 use crate::replay::sorter::{Record, Sorted, Sorter};
 use crate::replay::spool::Spool;
@@ -46,6 +47,8 @@ pub(in crate::replay) struct Loss {
     captured: Time,
     frame: u64,
     flow: Flow,
+    /// The default if there is none.
+    inner: Flow,
     length: u32,
     direction: u16,
     cause: u16,
@@ -66,6 +69,7 @@ impl From<Loss> for LostPacket {
             captured: loss.captured,
             time: loss.time,
             flow: loss.flow,
+            inner: Some(loss.inner).filter(|it| *it != Flow::default()),
             length: loss.length,
             cause: Some(Cause::ALL[usize::from(loss.cause)]),
         }
@@ -116,6 +120,7 @@ pub(super) struct Losses<'a> {
     passages: &'a Passages,
     directions: ByDirection<Gathered>,
     waiting: Spool<Waiting>,
+    inner: InnerLosses<'a>,
     /// When the packets arrived that were too late to be matched, by their keys.
     arrivals: HashMap<u64, Time>,
 }
@@ -123,14 +128,20 @@ pub(super) struct Losses<'a> {
 /// The lost packets with their causes.
 pub(in crate::replay) struct Explained {
     pub causes: Vec<Diagnosis>,
+    pub inner_flows: Vec<InnerLoss>,
     /// Empty unless they were to be kept, as the next are.
     pub packets: Sorted<Loss>,
     pub frames: ByPoint<Sorted<Frame>>,
 }
 
 impl<'a> Losses<'a> {
-    pub fn new(traffic: ByDirection<Traffic>, passages: &'a Passages) -> Losses<'a> {
+    pub fn new(
+        traffic: ByDirection<Traffic>,
+        passages: &'a Passages,
+        inner_flows: ByPoint<&'a InnerFlows>,
+    ) -> Losses<'a> {
         Losses {
+            inner: InnerLosses::new(inner_flows),
             passages,
             directions: traffic.map(|traffic| Gathered {
                 traffic,
@@ -182,7 +193,7 @@ impl<'a> Losses<'a> {
 
     /// Gives each lost packet its cause. Also returns which end of a flow is its service.
     pub fn explain(
-        self,
+        mut self,
         received: ByDirection<u64>,
         keeps_packets: bool,
     ) -> io::Result<(Explained, ByDirection<Services>)> {
@@ -217,12 +228,14 @@ impl<'a> Losses<'a> {
             let explanation = found[Direction::BOTH[it.direction as usize]].as_mut();
             let cause =
                 explanation.map_or(Cause::Unexplained, |found| found.0.count(&packet(it), 1));
+            let inner = (self.inner).enter(Direction::BOTH[it.direction as usize], &it.sighting);
             if keeps_packets {
                 packets.push(Loss {
                     time: it.time,
                     captured: it.sighting.time,
                     frame: it.sighting.frame,
                     flow: it.sighting.flow,
+                    inner: inner.unwrap_or_default(),
                     length: it.sighting.ip_len,
                     direction: it.direction as u16,
                     cause: cause as u16,
@@ -240,6 +253,7 @@ impl<'a> Losses<'a> {
             causes: explanations
                 .flat_map(|(it, case)| it.diagnoses(case))
                 .collect(),
+            inner_flows: self.inner.finish(),
             packets: packets.finish()?,
             frames: ByPoint::new(up.finish()?, down.finish()?),
         };

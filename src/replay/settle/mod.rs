@@ -12,6 +12,7 @@ mod dropping;
 mod equals;
 mod hearings;
 mod hosts;
+mod inner;
 mod leftovers;
 mod losses;
 mod marks;
@@ -44,11 +45,11 @@ use crate::engine::Incomparable;
 use crate::engine::evidence::{is_answerable, silent_per_telling};
 use crate::engine::judge::Crossing;
 use crate::engine::learn::Twin;
-use crate::engine::matching::{LEAST_REWRITTEN, is_rewritten};
+use crate::engine::matching::{LEAST_REWRITTEN, Shapes, is_rewritten};
 use crate::model::{
     ByDirection, ByPoint, BySide, Direction, Point, Side, Tally, Timeline, Unconfirmed,
 };
-use crate::packet::{Address, Sighting};
+use crate::packet::{Address, Flow, Sighting};
 
 pub(super) struct Settled {
     pub directions: ByDirection<Tally>,
@@ -64,6 +65,10 @@ pub(super) struct Settled {
     pub is_rewritten: bool,
     /// Whether there were too many hosts to follow one by one.
     pub has_coarse_hosts: bool,
+    /// The bundles that each point saw in the place of several datagrams.
+    pub bundles: ByPoint<u64>,
+    /// The packets that arrived with a bad checksum, and the flow of one.
+    pub bad_checksums: Option<(u64, Flow)>,
     /// Keys that were left at both points.
     pub suspects: HashSet<u64>,
 }
@@ -113,7 +118,7 @@ impl Mix {
 
 pub(super) fn settle(
     listed: Sorted<Leftover>,
-    censuses: [Census; 2],
+    mut censuses: [Census; 2],
     accounts: &[Account; 2],
     plan: &Plan,
     options: &Options,
@@ -124,12 +129,16 @@ pub(super) fn settle(
     let has_long_packets = any(|it| it.observations.offloaded > 0);
     let has_fragments = any(|it| it.observations.fragments > 0);
     let (mut dockets, mut segments) = (ByPoint::<Docket>::default(), Segments::default());
-    let mut incomparable = Incomparable::default();
+    let mut incomparable = Incomparable::within(options.max_delay);
     let mut counts = ByPoint::<ByDirection<u64>>::default();
-    let suspects = leftovers::find(listed, plan, has_fragments, &mut |sighting| {
+    let counted = censuses.each_mut().into();
+    let matched = leftovers::find(listed, plan, counted, has_fragments, |sighting| {
         counts[sighting.point()][sighting.lane()] += 1;
         if has_long_packets {
-            incomparable.note(plan.identity(), &sighting);
+            incomparable.note(
+                plan.identity(),
+                &plan.alignment.on_upstream_clock(&sighting),
+            );
         }
         segments.note(&sighting);
         dockets[sighting.point()].add(sighting)
@@ -138,6 +147,9 @@ pub(super) fn settle(
     let received = ByDirection::from_fn(|it: Direction| {
         sent[it.first_point()][it].saturating_sub(counts[it.first_point()][it])
     });
+
+    let shapes = ByPoint::from(censuses.each_ref().map(|it| &it.shapes));
+    let (reshaped, bad_checksums) = reshaped(shapes, plan);
 
     let ([up, down], [up_docket, down_docket]) = (censuses, dockets.into_array());
     let mut records = ByPoint::new(up.records, down.records);
@@ -181,7 +193,8 @@ pub(super) fn settle(
         weigh_captures(&mut cases, &mut dropping)?;
     }
 
-    let losses = Losses::new(ByDirection::new(up.traffic, down.traffic), &mix.passages);
+    let traffic = ByDirection::new(up.traffic, down.traffic);
+    let losses = Losses::new(traffic, &mix.passages, accounts.map(|it| &it.inner_flows));
     let mut books = Books::new(up.timeline, losses);
     let mut marks = ByPoint::<Spool<Mark>>::default();
     cases.read(|mut case| {
@@ -210,6 +223,7 @@ pub(super) fn settle(
         directions[direction] += Tally {
             sent: received,
             received,
+            altered: received.min(matched.altered[direction] + reshaped[direction]),
             ..Tally::default()
         };
     }
@@ -221,10 +235,30 @@ pub(super) fn settle(
         marks,
         running: cases.running,
         missed: dropping.map(|it| it.signs),
-        suspects,
+        suspects: matched.suspects,
+        bundles: matched.bundles,
+        bad_checksums,
         is_rewritten: cases.is_rewritten.contains(&true),
         has_coarse_hosts: cases.hearings.values().any(|it| it.hosts.is_coarse()),
     })
+}
+
+/// The packets that cancelled though they had changed, and those that arrived with a bad checksum.
+fn reshaped(
+    shapes: ByPoint<&ByDirection<Shapes>>,
+    plan: &Plan,
+) -> (ByDirection<u64>, Option<(u64, Flow)>) {
+    let at = |direction: Direction, side| &shapes[direction.point_at(side)][direction];
+    let altered = ByDirection::from_fn(|it| {
+        at(it, Side::First).altered_into(at(it, Side::Second), plan.identity())
+    });
+    let arrived = Direction::BOTH.map(|it| at(it, Side::Second));
+    let bad = arrived.iter().filter(|it| it.bad_checksums() > 0);
+    let flow = bad.clone().find_map(|it| it.bad_flow);
+    (
+        altered,
+        flow.map(|flow| (bad.map(|it| it.bad_checksums()).sum(), flow)),
+    )
 }
 
 fn running(account: &Account, plan: &Plan, options: &Options) -> Running {
