@@ -112,7 +112,9 @@ fn complete(
 
 #[inline(always)]
 fn bytes<const N: usize, const ALL: usize>(header: &[u8; ALL], at: usize) -> [u8; N] {
-    std::array::from_fn(|index| header[at + index])
+    let mut bytes = [0; N];
+    bytes.copy_from_slice(&header[at..at + N]);
+    bytes
 }
 
 #[inline(always)]

@@ -1,13 +1,13 @@
 //! Says what the rules undo: what the captures and the path were found to do to packets.
 
-use super::notices::Case;
+use super::notices::Draft;
 use crate::model::{Notice, Point};
 use crate::packet::{Channel, Copies, Skip};
 
 /// The channels that are named.
 const NAMED_CHANNELS: usize = 3;
 
-impl Case<'_> {
+impl Draft<'_> {
     /// Tunnels, copies, multicast, and what changes packets on the way.
     pub fn undone(&self) -> Vec<Notice> {
         let mut notices = Vec::new();
@@ -28,7 +28,7 @@ impl Case<'_> {
 
     fn tunnels(&self) -> Option<String> {
         let unwrapped = Point::BOTH.into_iter().filter_map(|point| {
-            let tunnel = self.accounts[point as usize].observations.unwrapped?;
+            let tunnel = self.readouts[point].observations.unwrapped?;
             Some(format!("{} {}", tunnel.name(), point.name()))
         });
         let unwrapped = unwrapped.collect::<Vec<_>>().join(" and ");
@@ -102,7 +102,7 @@ impl Case<'_> {
     }
 
     fn copies(&self, point: Point) -> Option<String> {
-        let frames = self.accounts[point as usize].observations.skipped[Skip::MirrorCopy as usize];
+        let frames = self.readouts[point].observations.skipped[Skip::MirrorCopy as usize];
         let rule: &Copies = self.plan.rules[point]
             .copies
             .as_ref()
@@ -134,7 +134,7 @@ impl Case<'_> {
     pub fn streams_apart(&self) -> impl Iterator<Item = Notice> {
         Point::BOTH.into_iter().filter_map(|point| {
             let rules = &self.plan.rules[point];
-            let mut channels = self.accounts[point as usize].glimpses.channels.iter();
+            let mut channels = self.readouts[point].glimpses.channels.iter();
             let stream = channels.find(|it| {
                 it.channel.is_routable()
                     && it.is_stream()

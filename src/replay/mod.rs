@@ -19,7 +19,7 @@ use std::path::PathBuf;
 
 use crate::capture::Input;
 use crate::engine::Settings;
-use crate::model::Findings;
+use crate::model::{ByPoint, Findings};
 use crate::packet::Filter;
 use crate::time::Nanos;
 
@@ -77,9 +77,15 @@ pub fn compare(
     progress: Progress<'_>,
 ) -> anyhow::Result<Comparison> {
     let inputs = open(sources)?;
-    let findings = match <&[Input; 2]>::try_from(&inputs[..]) {
-        Ok(two) if sources.iter().all(|it| it.name.is_none()) => {
-            pair::compare(two, options, None, progress)?.findings
+    let findings = match &inputs[..] {
+        [up, down] if sources.iter().all(|it| it.name.is_none()) => {
+            pair::compare(
+                &ByPoint::new(up.clone(), down.clone()),
+                options,
+                None,
+                progress,
+            )?
+            .findings
         }
         _ => path::compare(&inputs, &names(sources, &inputs), options, progress)?,
     };

@@ -2,21 +2,21 @@
 
 use super::Options;
 use super::plan::Plan;
-use super::reading::Account;
+use super::reading::Readout;
 use super::settle::{Edge, Settled};
 use crate::capture::Input;
 use crate::engine::Incomparable;
 use crate::engine::learn::Basis;
-use crate::model::{Clock, DelayBasis, Doubt, Notice, OneOfTwo, Point};
+use crate::model::{ByPoint, Clock, DelayBasis, Doubt, Notice, OneOfTwo, Point};
 use crate::packet::{Address, Flow, Skip};
 use crate::time::{Nanos, Span};
 
-/// What there is to speak of. Arrays of two are by point.
-pub(super) struct Case<'a> {
-    pub inputs: &'a [Input; 2],
-    pub accounts: &'a [Account; 2],
+/// What there is to speak of.
+pub(super) struct Draft<'a> {
+    pub inputs: &'a ByPoint<Input>,
+    pub readouts: &'a ByPoint<Readout>,
     /// Monitored packets.
-    pub packets: [u64; 2],
+    pub packets: ByPoint<u64>,
     pub options: &'a Options,
     pub plan: &'a Plan,
     pub settled: &'a Settled,
@@ -28,8 +28,8 @@ pub(super) struct Case<'a> {
 }
 
 /// Why a capture has no IP packets, if it has none.
-pub(super) fn lack_of_ip(input: &Input, account: &Account) -> Option<String> {
-    let seen = &account.observations;
+pub(super) fn lack_of_ip(input: &Input, readout: &Readout) -> Option<String> {
+    let seen = &readout.observations;
     let count = |reason: Skip| seen.skipped[reason as usize];
     let unreadable = [
         count(Skip::NonIp) + count(Skip::UnknownEncapsulation),
@@ -43,7 +43,7 @@ pub(super) fn lack_of_ip(input: &Input, account: &Account) -> Option<String> {
         [some, rest] if some + rest == seen.frames => "holds no IP packets",
         _ => return None,
     };
-    let truncated = if account.warnings.is_empty() {
+    let truncated = if readout.warnings.is_empty() {
         ""
     } else {
         " (it is truncated)"
@@ -64,7 +64,7 @@ fn unreadable(reason: Skip) -> Option<&'static str> {
     })
 }
 
-impl Case<'_> {
+impl Draft<'_> {
     pub fn detected(&self) -> Vec<Notice> {
         let rules = &self.plan.rules[Point::Upstream];
         let mut notices = Vec::new();
@@ -73,6 +73,7 @@ impl Case<'_> {
             Basis::Given => None,
             Basis::Ttl => Some("directions inferred from the TTL"),
             Basis::Timing => Some("directions inferred from the timestamps"),
+            Basis::Neighbour => Some("directions taken from the rest of the path"),
             Basis::None => Some(
                 "no sign of direction, so all traffic is assumed to go forward (--upstream-net sets it)",
             ),
@@ -92,7 +93,11 @@ impl Case<'_> {
         self.undone()
             .into_iter()
             .for_each(|it| say(it.code, it.message));
-        if self.accounts.iter().any(|it| it.observations.fragments > 0) {
+        if self
+            .readouts
+            .values()
+            .any(|it| it.observations.fragments > 0)
+        {
             say(
                 "fragments",
                 "IP fragments: a packet is lost if any of its bytes is".to_owned(),
@@ -112,7 +117,9 @@ impl Case<'_> {
 
     pub fn warnings(&self) -> Vec<Notice> {
         let mut notices = Vec::new();
-        (0..2).for_each(|point| self.warn_of_capture(point, &mut notices));
+        Point::BOTH
+            .into_iter()
+            .for_each(|point| self.warn_of_capture(point, &mut notices));
         self.warn_of_path(&mut notices);
         notices.extend(self.bad_checksums().into_iter().chain(self.streams_apart()));
         // One file may be both captures.
@@ -125,12 +132,12 @@ impl Case<'_> {
         distinct
     }
 
-    fn warn_of_capture(&self, point: usize, notices: &mut Vec<Notice>) {
-        let (account, name) = (&self.accounts[point], self.inputs[point].name());
-        let seen = &account.observations;
-        notices.extend(account.warnings.iter().cloned());
+    fn warn_of_capture(&self, point: Point, notices: &mut Vec<Notice>) {
+        let (readout, name) = (&self.readouts[point], self.inputs[point].name());
+        let seen = &readout.observations;
+        notices.extend(readout.warnings.iter().cloned());
         let mut say = |code, message: String| notices.push(Notice::new(code, message));
-        if let Some(lack) = lack_of_ip(&self.inputs[point], account) {
+        if let Some(lack) = lack_of_ip(&self.inputs[point], readout) {
             say("no_packets", lack);
         } else if self.packets[point] == 0 {
             let reasons = Skip::ALL
@@ -153,7 +160,7 @@ impl Case<'_> {
                 );
             }
         }
-        if let drops @ 1.. = account.declared.packets(Doubt::CaptureDrops) {
+        if let drops @ 1.. = readout.declared.packets(Doubt::CaptureDrops) {
             say(
                 "capture_drops",
                 format!(
@@ -161,12 +168,12 @@ impl Case<'_> {
                 ),
             );
         }
-        let declared: u64 = account
+        let declared: u64 = readout
             .declared
             .drops
             .iter()
             .fold(0, |sum, it| sum.saturating_add(it.packets));
-        if let missed @ 1.. = self.settled.missed[Point::BOTH[point]].saturating_sub(declared) {
+        if let missed @ 1.. = self.settled.missed[point].saturating_sub(declared) {
             say(
                 "capture_missed",
                 format!(
@@ -175,8 +182,8 @@ impl Case<'_> {
             );
         }
         // Copies that the other capture has too are left in a plain difference.
-        let is_kept = self.options.strict && self.plan.rules[Point::BOTH[point]].copies.is_none();
-        if is_kept && !self.options.dedup && account.glimpses.suggest_copies() {
+        let is_kept = self.options.strict && self.plan.rules[point].copies.is_none();
+        if is_kept && !self.options.dedup && readout.glimpses.suggest_copies() {
             say(
                 "mirror_copies",
                 format!(
@@ -222,7 +229,8 @@ impl Case<'_> {
         }
         const CAUSES: &str = "an encrypted tunnel at one point, a NAT (--nat), a firewall that randomises TCP \
             sequence numbers (--ignore-tcp-seq) or IP IDs (--ignore-ip-id), or a proxy that ends the connections";
-        if directions.values().all(|it| it.received == 0) && !self.packets.contains(&0) {
+        if directions.values().all(|it| it.received == 0) && self.packets.values().all(|&it| it > 0)
+        {
             say(
                 "nothing_shared",
                 &format!(

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow, bail};
 use foldhash::{HashMap, HashSet};
 
-use super::notices::{Case, lack_of_ip};
+use super::notices::{Draft, lack_of_ip};
 use super::pass::{self, Pass};
 use super::path::Bearing;
 use super::plan::Plan;
@@ -19,7 +19,7 @@ use super::spool::Spool;
 use super::timing::Timing;
 use super::{Options, Progress, TEMPORARY_FILE};
 use crate::capture::Input;
-use crate::engine::learn::{Basis, Certainty, Join, Twin, misdirected};
+use crate::engine::learn::{Basis, Certainty, Join, Sides, Twin, misdirected};
 use crate::model::{
     ByPoint, CaptureSummary, Direction, Findings, FlowLoss, List, LostFrame, LostPacket, Point,
 };
@@ -34,6 +34,8 @@ pub(super) type Translations = HashMap<(Direction, Flow), Flow>;
 /// What the rest of a path says to one of its pairs.
 #[derive(Clone, Copy)]
 pub(super) struct Neighbours<'a> {
+    /// Which way traffic passes the upstream point.
+    pub sides: Option<&'a Sides>,
     /// What became of each point's leftovers further on.
     pub words: Option<&'a ByPoint<Sorted<Word>>>,
 }
@@ -48,14 +50,14 @@ pub(super) struct Pair {
 }
 
 pub(super) fn compare(
-    inputs: &[Input; 2],
+    inputs: &ByPoint<Input>,
     options: &Options,
     neighbours: Option<Neighbours<'_>>,
     progress: Progress<'_>,
 ) -> anyhow::Result<Pair> {
-    inputs[0].check_comparable(&inputs[1])?;
-    let size = inputs[0].size() + inputs[1].size();
-    let mut plan = survey(inputs, options)?;
+    inputs[Point::Upstream].check_comparable(&inputs[Point::Downstream])?;
+    let size = inputs.values().map(Input::size).sum();
+    let mut plan = survey(inputs, options, neighbours.and_then(|it| it.sides))?;
     let mut round = 0;
     loop {
         round += 1;
@@ -64,9 +66,9 @@ pub(super) fn compare(
         })?;
         let mut revised = plan.clone();
         let sample = pass.uniform.iter().chain(&pass.unusual);
-        let (mut join, mut is_stale) = revised.revise_rules(options, sample, &pass.accounts);
+        let (mut join, mut is_stale) = revised.revise_rules(options, sample, &pass.readouts);
         pass.unusual = Vec::new();
-        is_stale |= revised.revise_path(options, &mut join, overlap(&pass.accounts));
+        is_stale |= revised.revise_path(options, &mut join, overlap(&pass.readouts));
         is_stale |= revised.note_lateness();
         if pass.leftovers.is_some() && (!is_stale || round >= MAX_ROUNDS) {
             plan.alignment = revised.alignment;
@@ -83,7 +85,7 @@ pub(super) fn compare(
                 neighbours,
                 translations.clone(),
             )?;
-            if unsure_keys.is_empty() || !plan.suspects.is_empty() {
+            if unsure_keys.is_empty() || !plan.unsure_keys.is_empty() {
                 return Ok(Pair {
                     findings,
                     marks,
@@ -91,7 +93,7 @@ pub(super) fn compare(
                     bearing,
                 });
             }
-            plan.suspects = unsure_keys;
+            plan.unsure_keys = unsure_keys;
         } else {
             plan = revised;
         }
@@ -99,21 +101,27 @@ pub(super) fn compare(
 }
 
 /// A plan from the captures' first packets.
-fn survey(inputs: &[Input; 2], options: &Options) -> anyhow::Result<Plan> {
-    let mut plan = Plan::new(options);
+fn survey(
+    inputs: &ByPoint<Input>,
+    options: &Options,
+    sides: Option<&Sides>,
+) -> anyhow::Result<Plan> {
+    let mut plan = Plan {
+        neighbour: sides.cloned(),
+        ..Plan::new(options)
+    };
     for round in 1.. {
-        let head =
-            |point: Point| Reading::new(&inputs[point as usize], &plan.rules[point]).head(point);
+        let head = |point: Point| Reading::new(&inputs[point], &plan.rules[point]).head(point);
         let (up, down) = std::thread::scope(|scope| {
             let down = scope.spawn(|| head(Point::Downstream));
             (head(Point::Upstream), down.join())
         });
-        let (up, up_account) = up?;
-        let (down, down_account) = down.map_err(|_| anyhow!("a reading thread failed"))??;
-        let accounts = [up_account, down_account];
-        let (mut join, is_stale) = plan.revise_rules(options, up.iter().chain(&down), &accounts);
+        let (up, up_readout) = up?;
+        let (down, down_readout) = down.map_err(|_| anyhow!("a reading thread failed"))??;
+        let readouts = ByPoint::new(up_readout, down_readout);
+        let (mut join, is_stale) = plan.revise_rules(options, up.iter().chain(&down), &readouts);
         if round == MAX_ROUNDS || !is_stale {
-            plan.revise_path(options, &mut join, overlap(&accounts));
+            plan.revise_path(options, &mut join, overlap(&readouts));
             break;
         }
     }
@@ -133,9 +141,9 @@ fn translations(twins: &[Twin]) -> Translations {
 
 /// Also returns the marks, and the keys that a further pass should match one by one.
 fn conclude(
-    inputs: &[Input; 2],
+    inputs: &ByPoint<Input>,
     Pass {
-        accounts,
+        readouts,
         censuses,
         leftovers,
         uniform,
@@ -146,7 +154,8 @@ fn conclude(
     neighbours: Option<Neighbours<'_>>,
     translations: Arc<Translations>,
 ) -> anyhow::Result<(Findings, ByPoint<Spool<Mark>>, HashSet<u64>)> {
-    if let [Some(up), Some(down)] = [0, 1].map(|point| lack_of_ip(&inputs[point], &accounts[point]))
+    if let [Some(up), Some(down)] =
+        Point::BOTH.map(|point| lack_of_ip(&inputs[point], &readouts[point]))
     {
         bail!(
             "nothing to compare: {}",
@@ -174,7 +183,7 @@ fn conclude(
         .map(|census| census.packets.values().sum());
     let leftovers = leftovers.ok_or_else(|| anyhow!("the captures were only sampled"))?;
     let mut settled = settle::settle(
-        leftovers, censuses, &accounts, plan, options, &mix, neighbours,
+        leftovers, censuses, &readouts, plan, options, &mix, neighbours,
     )
     .context(TEMPORARY_FILE)?;
     let clock = timing.as_ref().map(|timing| timing.clock);
@@ -190,9 +199,9 @@ fn conclude(
                 Direction::Forward => (first, second),
                 Direction::Reverse => (second, first),
             });
-    let case = Case {
+    let draft = Draft {
         inputs,
-        accounts: &accounts,
+        readouts: &readouts,
         packets,
         options,
         plan,
@@ -201,13 +210,13 @@ fn conclude(
         translation,
         misdirected: mix.misdirected.iter().min().copied(),
     };
-    let (detected, warnings) = (case.detected(), case.warnings());
+    let (detected, warnings) = (draft.detected(), draft.warnings());
     let findings = Findings {
-        captures: ByPoint::from([0, 1]).map(|point: usize| CaptureSummary {
+        captures: ByPoint::from_fn(|point| CaptureSummary {
             name: inputs[point].name().to_owned(),
-            frames: accounts[point].observations.frames,
-            skipped: accounts[point].observations.skipped,
-            span: accounts[point].span,
+            frames: readouts[point].observations.frames,
+            skipped: readouts[point].observations.skipped,
+            span: readouts[point].span,
         }),
         directions: settled.directions,
         knows_directions: plan.basis != Basis::Unknown,
@@ -242,5 +251,5 @@ fn conclude(
             })
         }),
     };
-    Ok((findings, settled.marks, settled.suspects))
+    Ok((findings, settled.marks, settled.unsure_keys))
 }

@@ -4,7 +4,7 @@
 //! is repeated only if the samples show that its plan was wrong.
 
 use super::Options;
-use super::reading::Account;
+use super::reading::Readout;
 use crate::engine::Nets;
 use crate::engine::learn::{
     self, Alignment, Basis, Clues, Given, Join, Sampled, Seen, Sides, Twin,
@@ -18,12 +18,14 @@ pub(super) struct Plan {
     pub rules: ByPoint<Rules>,
     pub sides: ByPoint<Sides>,
     pub basis: Basis,
+    /// Which way traffic passes the upstream point, by another pair of a path.
+    pub neighbour: Option<Sides>,
     pub alignment: Alignment,
     pub clues: Clues,
     /// Whether some packets are known to be late, so that windows pair only if they are on time.
     pub expects_lateness: bool,
     /// Keys that may have cancelled against the wrong copies, and are to be matched one by one.
-    pub suspects: foldhash::HashSet<u64>,
+    pub unsure_keys: foldhash::HashSet<u64>,
 }
 
 impl Plan {
@@ -43,11 +45,12 @@ impl Plan {
             } else {
                 Basis::Given
             },
+            neighbour: None,
             sides: ByPoint::from_fn(|_| Sides::Given(nets.clone())),
             alignment: Alignment::new(&[], true, options.max_delay),
             clues: Clues::default(),
             expects_lateness: false,
-            suspects: Default::default(),
+            unsure_keys: Default::default(),
         }
     }
 
@@ -60,7 +63,7 @@ impl Plan {
         &mut self,
         options: &Options,
         sample: impl Iterator<Item = &'a Sampled>,
-        accounts: &[Account; 2],
+        readouts: &ByPoint<Readout>,
     ) -> (Join, bool) {
         let given = Given {
             max_delay: options.max_delay,
@@ -68,11 +71,11 @@ impl Plan {
             is_strict: options.strict && !options.dedup,
             expects_copies: options.dedup,
         };
-        let seen = accounts.each_ref().map(|it| Seen {
+        let seen = readouts.each_ref().map(|it| Seen {
             observations: &it.observations,
             glimpses: &it.glimpses,
         });
-        let lesson = learn::learn(&self.rules, sample, seen.into(), &given);
+        let lesson = learn::learn(&self.rules, sample, seen, &given);
         (self.rules, self.clues) = (lesson.rules, lesson.clues);
         (lesson.join, lesson.detected.is_some())
     }
@@ -80,7 +83,15 @@ impl Plan {
     /// Learns directions and clocks, moves the twins to their lanes, and says whether any moved.
     pub fn revise_path(&mut self, options: &Options, join: &mut Join, overlap: bool) -> bool {
         if self.basis != Basis::Given {
-            let (directions, basis) = learn::infer_directions(join, options.max_delay);
+            let (mut directions, mut basis) = learn::infer_directions(join, options.max_delay);
+            if let (Basis::None | Basis::Unknown, Some(sides)) = (basis, &self.neighbour) {
+                directions = join
+                    .twins
+                    .iter()
+                    .map(|it| Some(sides.direction(&it.up.flow)))
+                    .collect();
+                basis = Basis::Neighbour;
+            }
             let decided = || {
                 join.twins
                     .iter()

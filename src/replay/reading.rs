@@ -4,7 +4,7 @@ use anyhow::bail;
 
 use crate::capture::{Declared, DeclaredDrops, Input, Reader};
 use crate::engine::learn::Sampled;
-use crate::model::{Direction, Doubt, Notice, Point};
+use crate::model::{ByPoint, Direction, Doubt, Notice, Point};
 use crate::packet::{Frame, Glimpses, InnerFlows, Observations, Observer, Rules, Sighting, Sink};
 use crate::time::Time;
 
@@ -14,7 +14,7 @@ const GLIMPSES: usize = 3500;
 const HEAD: usize = 8192;
 
 /// What reading a capture showed, besides its packets.
-pub(super) struct Account {
+pub(super) struct Readout {
     pub observations: Observations,
     pub glimpses: Glimpses,
     pub inner_flows: InnerFlows,
@@ -89,8 +89,8 @@ impl<'a> Reading<'a> {
         self.reader.position()
     }
 
-    pub fn finish(mut self) -> Account {
-        Account {
+    pub fn finish(mut self) -> Readout {
+        Readout {
             observations: self.observer.observations(),
             glimpses: self.observer.take_glimpses(),
             inner_flows: self.observer.into_inner_flows(),
@@ -104,7 +104,7 @@ impl<'a> Reading<'a> {
     }
 
     /// The first packets of the capture.
-    pub fn head(mut self, point: Point) -> anyhow::Result<(Vec<Sampled>, Account)> {
+    pub fn head(mut self, point: Point) -> anyhow::Result<(Vec<Sampled>, Readout)> {
         let mut head = Vec::new();
         let mut has_more = true;
         while has_more && head.len() < HEAD {
@@ -123,8 +123,8 @@ impl<'a> Reading<'a> {
 }
 
 /// Whether two captures cover much the same time by their own clocks.
-pub(super) fn overlap(accounts: &[Account; 2]) -> bool {
-    let [Some(up), Some(down)] = accounts.each_ref().map(|it| it.span) else {
+pub(super) fn overlap(readouts: &ByPoint<Readout>) -> bool {
+    let [Some(up), Some(down)] = readouts.each_ref().map(|it| it.span).into_array() else {
         return true;
     };
     let shared = up.1.min(down.1) - up.0.max(down.0);

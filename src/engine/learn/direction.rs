@@ -22,6 +22,8 @@ pub enum Basis {
     Ttl,
     /// The timestamps.
     Timing,
+    /// Another part of a path of several captures.
+    Neighbour,
     /// Nothing, but all traffic seems to pass the points in one order, which is taken as forward.
     None,
     /// Nothing, though the traffic goes both ways.

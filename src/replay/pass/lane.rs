@@ -12,7 +12,8 @@ use foldhash::HashMap;
 use super::leftovers::Leftovers;
 use super::open_keys::OpenKeys;
 use crate::engine::{Window, differing_keys};
-use crate::model::Direction;
+use crate::model::Point::{Downstream, Upstream};
+use crate::model::{ByPoint, Direction, Point};
 use crate::packet::Sighting;
 use crate::replay::Options;
 use crate::replay::plan::Plan;
@@ -21,14 +22,14 @@ use crate::time::{Nanos, Time};
 const LEAST_ROOM: usize = 200;
 const MAX_GIVEN_UP: usize = 1 << 15;
 
-/// One direction's unpaired windows. Arrays of two are by point.
+/// One direction's unpaired windows.
 pub(super) struct Lane<'a> {
     plan: &'a Plan,
     options: &'a Options,
     /// Tells the meters how large a difference to make room for.
     room: &'a AtomicUsize,
-    queues: [VecDeque<Window>; 2],
-    pub bytes: [usize; 2],
+    queues: ByPoint<VecDeque<Window>>,
+    pub bytes: ByPoint<usize>,
     /// Downstream minus upstream time at the latest pair.
     diff: Nanos,
     pub has_paired: bool,
@@ -36,7 +37,7 @@ pub(super) struct Lane<'a> {
     arrivals: usize,
     open: OpenKeys<'a>,
     /// The latest keys of windows that joined the leftovers whole, since the last pair.
-    given_up: [VecDeque<u64>; 2],
+    given_up: ByPoint<VecDeque<u64>>,
 }
 
 impl<'a> Lane<'a> {
@@ -51,18 +52,18 @@ impl<'a> Lane<'a> {
             options,
             room,
             queues: Default::default(),
-            bytes: [0; 2],
+            bytes: ByPoint::default(),
             diff: plan.alignment.first_diff(direction),
             has_paired: false,
             arrivals: 0,
-            open: OpenKeys::new(&plan.suspects),
+            open: OpenKeys::new(&plan.unsure_keys),
             given_up: Default::default(),
         }
     }
 
     pub fn push(
         &mut self,
-        point: usize,
+        point: Point,
         window: Window,
         leftovers: &mut Leftovers,
     ) -> io::Result<()> {
@@ -76,31 +77,33 @@ impl<'a> Lane<'a> {
     }
 
     /// The windows up to this one and up to the other point's with the same marker, if it is near.
-    fn partner(&self, point: usize, index: usize) -> Option<[usize; 2]> {
+    fn partner(&self, point: Point, index: usize) -> Option<ByPoint<usize>> {
         let summary = &self.queues[point][index].summary;
         let key = summary.marker()?.key;
         let time = self.upstream_time(point, summary.end);
         // Less than the least distance between two markers of one key.
         let near = self.options.max_delay / 32;
-        let other = self.queues[1 - point]
+        let other = self.queues[point.other()]
             .iter()
             .position(|Window { summary, .. }| {
                 summary.marker().is_some_and(|marker| marker.key == key)
-                    && (self.upstream_time(1 - point, summary.end) - time).abs() <= near
+                    && (self.upstream_time(point.other(), summary.end) - time).abs() <= near
             })?;
-        Some(if point == 0 {
-            [index + 1, other + 1]
+        Some(ByPoint::from_fn(|it| {
+            1 + if it == point { index } else { other }
+        }))
+    }
+
+    fn upstream_time(&self, point: Point, time: Time) -> Time {
+        if point == Upstream {
+            time
         } else {
-            [other + 1, index + 1]
-        })
+            time - self.diff
+        }
     }
 
-    fn upstream_time(&self, point: usize, time: Time) -> Time {
-        if point == 0 { time } else { time - self.diff }
-    }
-
-    fn pair(&mut self, counts: [usize; 2], leftovers: &mut Leftovers) -> io::Result<()> {
-        let [up, down] = [0, 1].map(|point| self.queues[point][counts[point] - 1].summary.end);
+    fn pair(&mut self, counts: ByPoint<usize>, leftovers: &mut Leftovers) -> io::Result<()> {
+        let [up, down] = Point::BOTH.map(|point| self.queues[point][counts[point] - 1].summary.end);
         self.diff = down - up;
         self.has_paired = true;
         self.subtract(counts, leftovers)
@@ -110,12 +113,16 @@ impl<'a> Lane<'a> {
     /// False if there are too few of them to trust.
     pub fn pair_at_any_distance(&mut self, leftovers: &mut Leftovers) -> io::Result<bool> {
         // The search is as long as the queues, so it waits until much of them is new.
-        if self.arrivals * 4 <= self.queues[0].len().min(self.queues[1].len()) {
+        if self.arrivals * 4
+            <= self.queues[Upstream]
+                .len()
+                .min(self.queues[Downstream].len())
+        {
             return Ok(false);
         }
         self.arrivals = 0;
-        let mut places = HashMap::<u64, [Vec<Time>; 2]>::default();
-        for (point, queue) in self.queues.iter().enumerate() {
+        let mut places = HashMap::<u64, ByPoint<Vec<Time>>>::default();
+        for (point, queue) in self.queues.iter() {
             for Window { summary, .. } in queue {
                 summary.marker().inspect(|marker| {
                     places.entry(marker.key).or_default()[point].push(summary.end)
@@ -124,6 +131,7 @@ impl<'a> Lane<'a> {
         }
         let once = places
             .values()
+            .map(|it| it.each_ref().into_array())
             .filter(|[up, down]| up.len() == 1 && down.len() == 1);
         let mut twins: Vec<_> = once.map(|[up, down]| (up[0], down[0] - up[0])).collect();
         twins.sort_unstable();
@@ -134,11 +142,12 @@ impl<'a> Lane<'a> {
             return Ok(false);
         };
         self.diff = two[0].1;
-        while let Some(counts) = (0..self.queues[0].len()).find_map(|index| self.partner(0, index))
+        while let Some(counts) =
+            (0..self.queues[Upstream].len()).find_map(|index| self.partner(Upstream, index))
         {
             self.pair(counts, leftovers)?;
         }
-        self.arrivals = self.queues[0].len();
+        self.arrivals = self.queues[Upstream].len();
         Ok(true)
     }
 
@@ -149,7 +158,7 @@ impl<'a> Lane<'a> {
     }
 
     /// When a point's oldest window begins, on the upstream clock.
-    pub fn oldest(&self, point: usize) -> Option<Time> {
+    pub fn oldest(&self, point: Point) -> Option<Time> {
         let summary = &self.queues[point].front()?.summary;
         Some(summary.seen.map_or(Time::MIN, |(earliest, _)| {
             self.upstream_time(point, earliest)
@@ -157,7 +166,7 @@ impl<'a> Lane<'a> {
     }
 
     /// Moves all of a point's oldest window to the leftovers.
-    pub fn give_up(&mut self, point: usize, leftovers: &mut Leftovers) -> io::Result<()> {
+    pub fn give_up(&mut self, point: Point, leftovers: &mut Leftovers) -> io::Result<()> {
         let Some(window) = self.take(point, 1).pop() else {
             return Ok(());
         };
@@ -170,7 +179,7 @@ impl<'a> Lane<'a> {
         Ok(())
     }
 
-    fn take(&mut self, point: usize, count: usize) -> Vec<Window> {
+    fn take(&mut self, point: Point, count: usize) -> Vec<Window> {
         let windows: Vec<_> = self.queues[point].drain(..count).collect();
         self.bytes[point] -= windows.iter().map(weight).sum::<usize>();
         windows
@@ -179,11 +188,11 @@ impl<'a> Lane<'a> {
     /// Gives up old windows until any two packets of the rest could be one passage.
     fn trim(
         &mut self,
-        mut counts: [usize; 2],
+        mut counts: ByPoint<usize>,
         leftovers: &mut Leftovers,
-    ) -> io::Result<[usize; 2]> {
+    ) -> io::Result<ByPoint<usize>> {
         let allowed = self.options.max_delay - self.lateness(counts);
-        let seen = |point: usize| {
+        let seen = |point: Point| {
             let times = self.queues[point]
                 .range(..counts[point])
                 .map(|window| window.summary.seen);
@@ -191,17 +200,19 @@ impl<'a> Lane<'a> {
                 .enumerate()
                 .filter_map(move |(index, seen)| Some((index, seen?)))
         };
-        let latest = (0..2).flat_map(|point| seen(point).map(move |(_, seen)| (point, seen.1)));
+        let latest = Point::BOTH
+            .into_iter()
+            .flat_map(|point| seen(point).map(move |(_, seen)| (point, seen.1)));
         let latest = latest
             .map(|(point, time)| self.upstream_time(point, time))
             .max()
             .unwrap_or_default();
-        let too_old = [0, 1].map(|point| {
+        let too_old = ByPoint::from_fn(|point| {
             let mut old = seen(point)
                 .filter(|(_, seen)| latest - self.upstream_time(point, seen.0) > allowed);
             old.next_back().map_or(0, |(index, _)| index + 1)
         });
-        for point in 0..2 {
+        for point in Point::BOTH {
             counts[point] -= too_old[point];
             (0..too_old[point]).try_for_each(|_| self.give_up(point, leftovers))?;
         }
@@ -209,14 +220,14 @@ impl<'a> Lane<'a> {
     }
 
     /// How late the path is running, if the plan says that it matters.
-    fn lateness(&self, counts: [usize; 2]) -> Nanos {
-        let last = |point: usize| {
+    fn lateness(&self, counts: ByPoint<usize>) -> Nanos {
+        let last = |point: Point| {
             self.queues[point]
                 .range(..counts[point])
                 .flat_map(Window::sightings)
                 .next_back()
         };
-        match (last(0), last(1)) {
+        match (last(Upstream), last(Downstream)) {
             (Some(up), Some(down)) if self.plan.expects_lateness => self.plan.alignment.lateness(
                 up,
                 &Sighting {
@@ -228,9 +239,9 @@ impl<'a> Lane<'a> {
         }
     }
 
-    fn subtract(&mut self, counts: [usize; 2], leftovers: &mut Leftovers) -> io::Result<()> {
+    fn subtract(&mut self, counts: ByPoint<usize>, leftovers: &mut Leftovers) -> io::Result<()> {
         let counts = self.trim(counts, leftovers)?;
-        let [mut up, mut down] = [0, 1].map(|point| self.take(point, counts[point]));
+        let [mut up, mut down] = Point::BOTH.map(|point| self.take(point, counts[point]));
         let listed = differing_keys(
             self.plan.identity(),
             self.options.settings.capacity,
@@ -240,14 +251,18 @@ impl<'a> Lane<'a> {
         let lately = self.room.load(Ordering::Relaxed) / 16 * 15;
         self.room
             .store(lately.max(3 * listed.len() + LEAST_ROOM), Ordering::Relaxed);
-        self.open
-            .carry(std::mem::take(&mut self.given_up).into_iter().flatten());
+        self.open.carry(
+            std::mem::take(&mut self.given_up)
+                .into_array()
+                .into_iter()
+                .flatten(),
+        );
         let now = up.first().map_or(Time::MIN, |window| window.summary.start);
         if !self.open.begin_group(&listed, now, self.options.max_delay) {
             return Ok(());
         }
         let mut candidates = Vec::new();
-        for (point, windows) in [up, down].iter().enumerate() {
+        for (point, windows) in ByPoint::new(up, down).iter() {
             for journal in windows.iter().flat_map(|window| &window.journal) {
                 journal.select(|hint| self.open.may_hold(hint), &mut candidates);
                 for sighting in candidates.drain(..) {

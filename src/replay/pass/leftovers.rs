@@ -5,6 +5,7 @@ use std::io;
 use bytemuck::{Pod, Zeroable};
 
 use crate::engine::learn::{Sampled, Sampler};
+use crate::model::ByPoint;
 use crate::packet::{Sighting, hash};
 use crate::replay::sorter::{Record, Sorted, Sorter};
 use crate::time::Time;
@@ -31,8 +32,8 @@ pub(super) struct Leftovers {
     /// `None` once the pass only samples.
     leftovers: Option<Sorter<Leftover>>,
     pub count: u64,
-    /// By rank and point.
-    samplers: [[Sampler; 2]; 2],
+    /// For each of the [`ranks`].
+    samplers: [ByPoint<Sampler>; 2],
 }
 
 impl Leftovers {
@@ -40,7 +41,7 @@ impl Leftovers {
         Leftovers {
             leftovers: Some(Sorter::default()),
             count: 0,
-            samplers: [(); 2].map(|()| [(); 2].map(|()| Sampler::new(SAMPLE))),
+            samplers: [(); 2].map(|()| ByPoint::from_fn(|_| Sampler::new(SAMPLE))),
         }
     }
 
@@ -48,7 +49,7 @@ impl Leftovers {
     pub fn push(&mut self, sighting: &Sighting, when: Time) -> io::Result<()> {
         self.count += 1;
         for (samplers, rank) in self.samplers.iter_mut().zip(ranks(sighting)) {
-            let sampler = &mut samplers[sighting.point() as usize];
+            let sampler = &mut samplers[sighting.point()];
             if sampler.wants(rank) && !sighting.follows() {
                 sampler.add(rank, *sighting);
             }
@@ -69,7 +70,7 @@ impl Leftovers {
         let sample = self
             .samplers
             .into_iter()
-            .flat_map(Sampler::common)
+            .flat_map(|it| Sampler::common(it.into_array()))
             .collect();
         Ok((self.leftovers.map(Sorter::finish).transpose()?, sample))
     }

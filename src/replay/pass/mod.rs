@@ -21,12 +21,12 @@ pub(super) use self::scan::Census;
 use self::scan::{Batch, scan};
 pub(super) use self::traffic::Traffic;
 use super::plan::Plan;
-use super::reading::Account;
+use super::reading::Readout;
 use super::sorter::Sorted;
 use super::{Options, TEMPORARY_FILE};
 use crate::capture::Input;
 use crate::engine::learn::{Sampled, Sampler};
-use crate::model::{Direction, Point};
+use crate::model::{ByDirection, ByPoint, Direction, Point};
 
 /// The unpaired windows of one point.
 const QUEUE_BYTES: usize = 6 << 20;
@@ -34,10 +34,10 @@ const BATCHES_IN_FLIGHT: usize = 3;
 /// With this many leftovers and not one pair, the plan is wrong and is not worth the disk.
 const HOPELESS: u64 = 1 << 19;
 
-/// What a pass found. Arrays of two are by point.
+/// What a pass found.
 pub(super) struct Pass {
-    pub accounts: [Account; 2],
-    pub censuses: [Census; 2],
+    pub readouts: ByPoint<Readout>,
+    pub censuses: ByPoint<Census>,
     /// `None` if the pass gave up and only sampled.
     pub leftovers: Option<Sorted<Leftover>>,
     /// A fair sample of all packets.
@@ -48,24 +48,29 @@ pub(super) struct Pass {
 
 /// `progress` hears the bytes read.
 pub(super) fn run(
-    inputs: &[Input; 2],
+    inputs: &ByPoint<Input>,
     plan: &Plan,
     options: &Options,
     may_give_up: bool,
     progress: &mut dyn FnMut(u64),
 ) -> anyhow::Result<Pass> {
-    let rooms = &[(); 2].map(|()| AtomicUsize::new(options.settings.capacity));
+    let rooms = &ByDirection::from_fn(|_| AtomicUsize::new(options.settings.capacity));
     let (leftovers, [up, down]) = thread::scope(|scope| {
         let [(up, up_thread), (down, down_thread)] = Point::BOTH.map(|point| {
             let (sender, receiver) = crossbeam_channel::bounded(BATCHES_IN_FLIGHT);
             (
                 receiver,
-                scope.spawn(move || {
-                    scan(&inputs[point as usize], point, plan, options, rooms, sender)
-                }),
+                scope.spawn(move || scan(&inputs[point], point, plan, options, rooms, sender)),
             )
         });
-        let leftovers = subtract([up, down], plan, options, rooms, may_give_up, progress);
+        let leftovers = subtract(
+            ByPoint::new(up, down),
+            plan,
+            options,
+            rooms,
+            may_give_up,
+            progress,
+        );
         let joined = [up_thread, down_thread]
             .map(|it| it.join().map_err(|_| anyhow!("a reading thread failed"))?);
         (leftovers, joined)
@@ -76,8 +81,8 @@ pub(super) fn run(
         .context(TEMPORARY_FILE)?;
     unusual.extend(up.firsts.into_iter().chain(down.firsts));
     Ok(Pass {
-        accounts: [up.account, down.account],
-        censuses: [up.census, down.census],
+        readouts: ByPoint::new(up.readout, down.readout),
+        censuses: ByPoint::new(up.census, down.census),
         leftovers: sorted,
         uniform: Sampler::common([up.sampler, down.sampler]),
         unusual,
@@ -86,20 +91,22 @@ pub(super) fn run(
 
 /// Reads ahead at both points until windows pair. Only when neither has room is the oldest given up.
 fn subtract(
-    batches: [Receiver<Batch>; 2],
+    batches: ByPoint<Receiver<Batch>>,
     plan: &Plan,
     options: &Options,
-    rooms: &[AtomicUsize; 2],
+    rooms: &ByDirection<AtomicUsize>,
     may_give_up: bool,
     progress: &mut dyn FnMut(u64),
 ) -> io::Result<Leftovers> {
-    let mut lanes = Direction::BOTH
-        .map(|direction| Lane::new(direction, plan, options, &rooms[direction as usize]));
+    let mut lanes =
+        ByDirection::from_fn(|direction| Lane::new(direction, plan, options, &rooms[direction]));
     let mut leftovers = Leftovers::new();
-    let (mut has_ended, mut positions) = ([false; 2], [0; 2]);
-    while has_ended != [true; 2] {
-        let queued = |&point: &usize| lanes[0].bytes[point] + lanes[1].bytes[point];
-        let readable = (0..2).filter(|point| !has_ended[*point] && queued(point) < QUEUE_BYTES);
+    let (mut has_ended, mut positions) = (ByPoint::<bool>::default(), ByPoint::<u64>::default());
+    while has_ended.values().any(|it| !it) {
+        let queued = |&point: &Point| lanes.values().map(|it| it.bytes[point]).sum::<usize>();
+        let readable = Point::BOTH
+            .into_iter()
+            .filter(|point| !has_ended[*point] && queued(point) < QUEUE_BYTES);
         if let Some(point) = readable.min_by_key(queued) {
             // A thread that fails sends no last batch, and its error ends the pass.
             let Ok(batch) = batches[point].recv() else {
@@ -107,14 +114,16 @@ fn subtract(
             };
             has_ended[point] = batch.is_last;
             positions[point] = batch.position;
-            progress(positions[0] + positions[1]);
+            progress(positions.values().sum());
             for window in batch.windows {
-                lanes[window.summary.lane as usize].push(point, window, &mut leftovers)?;
+                lanes[window.summary.lane].push(point, window, &mut leftovers)?;
             }
-        } else if !(lanes[0].pair_at_any_distance(&mut leftovers)?
-            | lanes[1].pair_at_any_distance(&mut leftovers)?)
+        } else if !(lanes[Direction::Forward].pair_at_any_distance(&mut leftovers)?
+            | lanes[Direction::Reverse].pair_at_any_distance(&mut leftovers)?)
         {
-            let heads = [(0, 0), (0, 1), (1, 0), (1, 1)].into_iter();
+            let heads = Direction::BOTH
+                .into_iter()
+                .flat_map(|lane| Point::BOTH.map(|point| (lane, point)));
             let timed =
                 heads.filter_map(|(lane, point)| Some((lanes[lane].oldest(point)?, lane, point)));
             if let Some((_, lane, point)) = timed.min() {
@@ -122,14 +131,14 @@ fn subtract(
             }
             if may_give_up
                 && leftovers.count > HOPELESS
-                && !lanes.iter().any(|lane| lane.has_paired)
+                && !lanes.values().any(|lane| lane.has_paired)
             {
                 leftovers.keep_only_samples();
             }
         }
     }
     lanes
-        .iter_mut()
+        .values_mut()
         .try_for_each(|lane| lane.finish(&mut leftovers))?;
     Ok(leftovers)
 }

@@ -16,7 +16,7 @@ use crate::engine::{Batches, Ending, Layout, Meter, Purpose, Window};
 use crate::model::{ByDirection, Direction, Point};
 use crate::packet::{Sighting, Sink};
 use crate::replay::plan::Plan;
-use crate::replay::reading::{Account, Reading};
+use crate::replay::reading::{Reading, Readout};
 use crate::replay::timeline::Buckets;
 use crate::replay::{Options, TEMPORARY_FILE};
 use crate::time::Time;
@@ -45,7 +45,7 @@ pub(in crate::replay) struct Census {
 }
 
 pub(super) struct Scanned {
-    pub account: Account,
+    pub readout: Readout,
     pub census: Census,
     pub sampler: Sampler,
     pub firsts: Vec<Sampled>,
@@ -72,7 +72,7 @@ pub(super) fn scan(
     point: Point,
     plan: &Plan,
     options: &Options,
-    rooms: &[AtomicUsize; 2],
+    rooms: &ByDirection<AtomicUsize>,
     batches: Sender<Batch>,
 ) -> anyhow::Result<Scanned> {
     let layout = Layout {
@@ -104,7 +104,7 @@ pub(super) fn scan(
             || reading.read_batch(&mut scan),
         )?;
         for lane in Direction::BOTH {
-            scan.meters[lane].expect(rooms[lane as usize].load(Ordering::Relaxed));
+            scan.meters[lane].expect(rooms[lane].load(Ordering::Relaxed));
         }
         if !has_more {
             scan.count_waiting();
@@ -130,7 +130,7 @@ pub(super) fn scan(
         records, firsts, ..
     } = scan.archivist;
     Ok(Scanned {
-        account: reading.finish(),
+        readout: reading.finish(),
         census: Census {
             packets: scan.packets,
             shapes: scan.shapes.unwrap_or_default(),

@@ -20,7 +20,7 @@ use super::settle::{Mark, Word};
 use super::sorter::Sorted;
 use super::{Options, Progress, TEMPORARY_FILE};
 use crate::capture::Input;
-use crate::model::{ByDirection, ByPoint, DelayBasis, Direction, Findings, Path, PathPoint};
+use crate::model::{ByDirection, ByPoint, DelayBasis, Direction, Findings, Path, PathPoint, Point};
 use crate::packet::{Address, Skip, SkipCounts};
 use crate::time::Nanos;
 
@@ -29,6 +29,8 @@ struct Survey<'a> {
     inputs: &'a [Input],
     options: &'a Options,
     progress: Progress<'a>,
+    /// That of the whole path.
+    whole: Option<Bearing>,
     /// Those of the hops so far.
     bearings: Vec<Bearing>,
     names: Names,
@@ -46,10 +48,16 @@ pub(super) fn compare(
         inputs,
         options,
         progress,
+        whole: None,
         bearings: Vec::new(),
         names: Names::default(),
     };
-    let whole = survey.pair([0, last], None)?.findings;
+    let Pair {
+        findings: whole,
+        bearing,
+        ..
+    } = survey.pair([0, last], None)?;
+    survey.whole = Some(bearing);
 
     let (mut hops, mut questions) = (Vec::new(), Vec::new());
     for hop in 0..last {
@@ -109,13 +117,23 @@ impl Survey<'_> {
         [first, last]: [usize; 2],
         words: Option<&ByPoint<Sorted<Word>>>,
     ) -> anyhow::Result<Pair> {
+        let (known, point) = match first.checked_sub(1) {
+            Some(hop) => (self.bearings.get(hop), Point::Downstream),
+            None => (self.whole.as_ref(), Point::Upstream),
+        };
+        let sides = known.and_then(|it| Some(&it.sides.as_ref()?[point]));
         let mut options = self.options.clone();
         // The user's networks are those of the first point.
         if self.names.change_before(first) {
             options.settings.upstream_nets.clear();
         }
-        let inputs = [first, last].map(|point| self.inputs[point].clone());
-        pair::compare(&inputs, &options, Some(Neighbours { words }), self.progress)
+        let inputs = ByPoint::new(first, last).map(|point| self.inputs[point].clone());
+        pair::compare(
+            &inputs,
+            &options,
+            Some(Neighbours { sides, words }),
+            self.progress,
+        )
     }
 
     /// Returns how many packets each point's capture missed.

@@ -185,7 +185,11 @@ impl Cases<'_> {
         {
             return Direction::Reverse;
         }
-        if !matches!(self.plan.basis, Basis::Ttl | Basis::Timing) || src[lane] {
+        if !matches!(
+            self.plan.basis,
+            Basis::Ttl | Basis::Timing | Basis::Neighbour
+        ) || src[lane]
+        {
             return lane;
         }
         match (dst.into_array(), self.received.into_array()) {

@@ -14,7 +14,7 @@ use crate::replay::sorter::Sorted;
 /// Identical packets that are matched at once. Of more, the newest wait for the next round.
 const MAX_GROUP: usize = 1 << 15;
 /// What a hash set of 2^18 slots holds.
-const MAX_SUSPECTS: usize = 229_000;
+const MAX_UNSURE_KEYS: usize = 229_000;
 
 /// Gives `left` every sighting that has no timely equal at the other point. Returns the keys of
 /// which both points have such sightings.
@@ -23,13 +23,13 @@ pub(super) fn net(
     alignment: &Alignment,
     left: &mut impl FnMut(Sighting) -> io::Result<()>,
 ) -> io::Result<HashSet<u64>> {
-    let (mut suspects, mut previous) = (HashSet::default(), None);
+    let (mut unsure_keys, mut previous) = (HashSet::default(), None);
     let left = &mut |sighting: Sighting| {
         let place = (sighting.key, sighting.point());
         if previous.replace(place) == Some((place.0, place.1.other()))
-            && suspects.len() < MAX_SUSPECTS
+            && unsure_keys.len() < MAX_UNSURE_KEYS
         {
-            suspects.insert(sighting.key);
+            unsure_keys.insert(sighting.key);
         }
         left(sighting)
     };
@@ -50,7 +50,7 @@ pub(super) fn net(
     }
     net_group(&mut group, alignment, false);
     group.into_iter().try_for_each(left)?;
-    Ok(suspects)
+    Ok(unsure_keys)
 }
 
 /// Removes the pairs from a group of one key. `goes_on` says that more of it will come.

@@ -330,13 +330,15 @@ impl Hearings {
     }
 
     /// Adds what further points say of the leftovers.
-    pub fn add_words(&mut self, words: &Sorted<Word>) -> io::Result<()> {
-        let mut words = words.iter().peekable();
-        std::mem::take(&mut self.heard).read(|it| {
-            let mut hearing = it.hearing();
-            hearing.testimony.further = Word::take(&mut words, &it.sighting)?;
-            self.heard.push(Heard::new(it.sighting, hearing))
-        })
+    pub fn with_words(mut self, words: Option<&Sorted<Word>>) -> io::Result<Hearings> {
+        if let Some(mut words) = words.map(|it| it.iter().peekable()) {
+            std::mem::take(&mut self.heard).read(|it| {
+                let mut hearing = it.hearing();
+                hearing.testimony.further = Word::take(&mut words, &it.sighting)?;
+                self.heard.push(Heard::new(it.sighting, hearing))
+            })?;
+        }
+        Ok(self)
     }
 
     /// Shows `each` every leftover, until it fails.

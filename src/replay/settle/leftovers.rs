@@ -52,7 +52,7 @@ impl Record for Grouped {
 #[derive(Default)]
 pub(super) struct Matched {
     /// Keys that were left at both points.
-    pub suspects: HashSet<u64>,
+    pub unsure_keys: HashSet<u64>,
     pub altered: ByDirection<u64>,
     /// The bundles that each point saw in the place of several datagrams.
     pub bundles: ByPoint<u64>,
@@ -97,7 +97,7 @@ pub(super) fn find(
         matched: Matched::default(),
         left,
     };
-    let suspects = equals::net(&leftovers, &plan.alignment, &mut |it| {
+    let unsure_keys = equals::net(&leftovers, &plan.alignment, &mut |it| {
         stages.after_equals(it)
     })?;
     drop(leftovers);
@@ -105,7 +105,7 @@ pub(super) fn find(
     stages.pair_altered()?;
     stages.net_ranges()?;
     Ok(Matched {
-        suspects,
+        unsure_keys,
         ..stages.matched
     })
 }

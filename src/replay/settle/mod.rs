@@ -37,7 +37,7 @@ use super::Options;
 use super::pair::Neighbours;
 use super::pass::{Census, Leftover};
 use super::plan::Plan;
-use super::reading::Account;
+use super::reading::Readout;
 use super::sorter::Sorted;
 use super::spool::Spool;
 use super::timing::Timing;
@@ -70,7 +70,7 @@ pub(super) struct Settled {
     /// The packets that arrived with a bad checksum, and the flow of one.
     pub bad_checksums: Option<(u64, Flow)>,
     /// Keys that were left at both points.
-    pub suspects: HashSet<u64>,
+    pub unsure_keys: HashSet<u64>,
 }
 
 /// What the traffic that crossed consists of, from a fair sample.
@@ -118,69 +118,50 @@ impl Mix {
 
 pub(super) fn settle(
     listed: Sorted<Leftover>,
-    mut censuses: [Census; 2],
-    accounts: &[Account; 2],
+    mut censuses: ByPoint<Census>,
+    readouts: &ByPoint<Readout>,
     plan: &Plan,
     options: &Options,
     mix: &Mix,
     neighbours: Option<Neighbours<'_>>,
 ) -> io::Result<Settled> {
-    let any = |is: fn(&Account) -> bool| accounts.iter().any(is);
-    let has_long_packets = any(|it| it.observations.offloaded > 0);
-    let has_fragments = any(|it| it.observations.fragments > 0);
-    let (mut dockets, mut segments) = (ByPoint::<Docket>::default(), Segments::default());
-    let mut incomparable = Incomparable::within(options.max_delay);
-    let mut counts = ByPoint::<ByDirection<u64>>::default();
-    let counted = censuses.each_mut().into();
-    let matched = leftovers::find(listed, plan, counted, has_fragments, |sighting| {
-        counts[sighting.point()][sighting.lane()] += 1;
-        if has_long_packets {
-            incomparable.note(
-                plan.identity(),
-                &plan.alignment.on_upstream_clock(&sighting),
-            );
-        }
-        segments.note(&sighting);
-        dockets[sighting.point()].add(sighting)
-    })?;
-    let sent = ByPoint::from(censuses.each_ref().map(|it| it.packets));
+    let (filing, matched) = file(listed, &mut censuses, readouts, plan, options)?;
+    let counts = filing.counts;
     let received = ByDirection::from_fn(|it: Direction| {
-        sent[it.first_point()][it].saturating_sub(counts[it.first_point()][it])
+        censuses[it.first_point()].packets[it].saturating_sub(counts[it.first_point()][it])
     });
+    let (reshaped, bad_checksums) = reshaped(censuses.each_ref().map(|it| &it.shapes), plan);
 
-    let shapes = ByPoint::from(censuses.each_ref().map(|it| &it.shapes));
-    let (reshaped, bad_checksums) = reshaped(shapes, plan);
-
-    let ([up, down], [up_docket, down_docket]) = (censuses, dockets.into_array());
+    let ([up, down], [up_docket, down_docket]) =
+        (censuses.into_array(), filing.dockets.into_array());
     let mut records = ByPoint::new(up.records, down.records);
-    let accounts = ByPoint::from(accounts.each_ref());
+    let words = |point| Some(&neighbours?.words?[point]);
+    let mut hear =
+        |docket: Docket, point| docket.hear(&mut records[point])?.with_words(words(point));
     let mut cases = Cases {
         plan,
         is_strict: options.strict,
         hearings: ByPoint::new(
-            up_docket.hear(&mut records[Point::Upstream])?,
-            down_docket.hear(&mut records[Point::Downstream])?,
+            hear(up_docket, Point::Upstream)?,
+            hear(down_docket, Point::Downstream)?,
         ),
-        segments,
-        incomparable,
+        segments: filing.segments,
+        incomparable: filing.incomparable,
         received,
-        running: accounts.map(|it| running(it, plan, options)),
+        running: readouts.each_ref().map(|it| running(it, plan, options)),
         misdirected: &mix.misdirected,
         is_rewritten: [false; 2],
     };
-    for (point, words) in neighbours
-        .and_then(|it| it.words)
-        .into_iter()
-        .flat_map(ByPoint::iter)
-    {
-        cases.hearings[point].add_words(words)?;
-    }
     let mut dropping = ByPoint::from_fn(|point| {
-        let silent_per_telling = mix.silent_per_telling(point, received);
+        let declared = if options.strict {
+            &[][..]
+        } else {
+            &readouts[point].declared.drops
+        };
         Dropping::new(
-            &accounts[point].declared.drops,
+            declared,
             plan.alignment.widest_margin(),
-            silent_per_telling,
+            mix.silent_per_telling(point, received),
         )
     });
     if !options.strict {
@@ -194,15 +175,15 @@ pub(super) fn settle(
     }
 
     let traffic = ByDirection::new(up.traffic, down.traffic);
-    let losses = Losses::new(traffic, &mix.passages, accounts.map(|it| &it.inner_flows));
+    let losses = Losses::new(
+        traffic,
+        &mix.passages,
+        readouts.each_ref().map(|it| &it.inner_flows),
+    );
     let mut books = Books::new(up.timeline, losses);
     let mut marks = ByPoint::<Spool<Mark>>::default();
     cases.read(|mut case| {
-        let excuse = if options.strict {
-            Default::default()
-        } else {
-            dropping[case.other_point()].excuse(&case)
-        };
+        let excuse = dropping[case.other_point()].excuse(&case);
         case.evidence.dropping = excuse.doubt;
         if neighbours.is_some() {
             marks[case.sighting.point()].push(Mark::of(&case))?;
@@ -235,12 +216,55 @@ pub(super) fn settle(
         marks,
         running: cases.running,
         missed: dropping.map(|it| it.signs),
-        suspects: matched.suspects,
+        unsure_keys: matched.unsure_keys,
         bundles: matched.bundles,
         bad_checksums,
         is_rewritten: cases.is_rewritten.contains(&true),
         has_coarse_hosts: cases.hearings.values().any(|it| it.hosts.is_coarse()),
     })
+}
+
+/// The leftovers that match nothing, and what is gathered while they are filed.
+struct Filing {
+    dockets: ByPoint<Docket>,
+    counts: ByPoint<ByDirection<u64>>,
+    segments: Segments,
+    incomparable: Incomparable,
+}
+
+fn file(
+    listed: Sorted<Leftover>,
+    censuses: &mut ByPoint<Census>,
+    readouts: &ByPoint<Readout>,
+    plan: &Plan,
+    options: &Options,
+) -> io::Result<(Filing, leftovers::Matched)> {
+    let has_long_packets = readouts.values().any(|it| it.observations.offloaded > 0);
+    let has_fragments = readouts.values().any(|it| it.observations.fragments > 0);
+    let mut filing = Filing {
+        dockets: ByPoint::default(),
+        counts: ByPoint::default(),
+        segments: Segments::default(),
+        incomparable: Incomparable::within(options.max_delay),
+    };
+    let matched = leftovers::find(
+        listed,
+        plan,
+        censuses.each_mut(),
+        has_fragments,
+        |sighting| {
+            filing.counts[sighting.point()][sighting.lane()] += 1;
+            if has_long_packets {
+                filing.incomparable.note(
+                    plan.identity(),
+                    &plan.alignment.on_upstream_clock(&sighting),
+                );
+            }
+            filing.segments.note(&sighting);
+            filing.dockets[sighting.point()].add(sighting)
+        },
+    )?;
+    Ok((filing, matched))
 }
 
 /// The packets that cancelled though they had changed, and those that arrived with a bad checksum.
@@ -261,16 +285,16 @@ fn reshaped(
     )
 }
 
-fn running(account: &Account, plan: &Plan, options: &Options) -> Running {
+fn running(readout: &Readout, plan: &Plan, options: &Options) -> Running {
     // After a step of its clock, a capture's earliest packet need not be its first.
     let packets = if plan.alignment.has_jumps() {
-        account.ends
+        readout.ends
     } else {
-        account.span
+        readout.span
     };
     match options.same_time {
         true => Running::always(),
-        false => Running::new(packets, &account.declared),
+        false => Running::new(packets, &readout.declared),
     }
 }
 
