@@ -46,16 +46,28 @@ impl LinkType {
     pub const JUNIPER: LinkType = LinkType(178);
     /// Per-packet information before another link type, mostly 802.11.
     pub const PPI: LinkType = LinkType(192);
+    /// Solaris's IP layer.
+    pub const IPNET: LinkType = LinkType(226);
     /// IPv4 with no link header.
     pub const IPV4: LinkType = LinkType(228);
     /// IPv6 with no link header.
     pub const IPV6: LinkType = LinkType(229);
     /// Netfilter's log.
     pub const NFLOG: LinkType = LinkType(239);
+    /// IP over InfiniBand.
+    pub const IPOIB: LinkType = LinkType(242);
     /// A capture on several interfaces of a Mac.
     pub const PKTAP: LinkType = LinkType(258);
     /// Linux cooked capture, version 2.
     pub const SLL2: LinkType = LinkType(276);
+    /// Ethernet with the tag of a router's Broadcom switch.
+    pub const BROADCOM_TAG: LinkType = LinkType(281);
+    /// The same with the tag in front.
+    pub const BROADCOM_TAG_FIRST: LinkType = LinkType(282);
+    /// Ethernet with the tag of a router's Marvell switch.
+    pub const MARVELL_TAG: LinkType = LinkType(284);
+    /// The same with the tag that has an EtherType.
+    pub const MARVELL_LONG_TAG: LinkType = LinkType(285);
 
     /// Whether its frames may be 802.11.
     #[inline]

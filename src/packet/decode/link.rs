@@ -67,6 +67,11 @@ fn find_in_any(link: LinkType, frame: &[u8]) -> Result<Carried<'_>, Skip> {
         LinkType::FRAME_RELAY if matches!(be16(frame, 2)?, 0x03cc | 0x038e) => at(frame, 4, false),
         LinkType::FRAME_RELAY => cooked(2, 4, false),
         LinkType::JUNIPER => juniper(frame),
+        LinkType::BROADCOM_TAG | LinkType::MARVELL_TAG => cooked(16, 18, is_to_all(frame)),
+        LinkType::MARVELL_LONG_TAG => cooked(20, 22, is_to_all(frame)),
+        LinkType::BROADCOM_TAG_FIRST => after(frame, ether_type::BRIDGED, 4),
+        LinkType::IPOIB => cooked(40, 44, false),
+        LinkType::IPNET => at(frame, 24, false),
         LinkType::NFLOG => nflog(frame),
         LinkType::WIFI => wifi::find_ip(frame),
         LinkType::PFLOG => pflog(frame),
@@ -74,6 +79,10 @@ fn find_in_any(link: LinkType, frame: &[u8]) -> Result<Carried<'_>, Skip> {
         LinkType::ENC => at(frame, 12, false),
         _ => Err(Skip::UnsupportedLink),
     }
+}
+
+fn is_to_all(ethernet: &[u8]) -> bool {
+    ethernet.starts_with(&[0xff; 6])
 }
 
 /// The packet in a frame that is not what its capture says. pktmon calls everything Ethernet, also
