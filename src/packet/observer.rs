@@ -22,6 +22,8 @@ const MAX_UNREADABLE: usize = 1 << 14;
 /// Fewer frames than this, or shorter ones, that lack part of their packet were sent that way.
 const CUT_FRAMES: u64 = 3;
 const SHORTEST_FRAME: usize = 60;
+/// A broker cuts frames at a multiple of this. What follows may be its timestamp or another trailer.
+const SLICE_STEP: usize = 32;
 
 /// What an observer noticed besides the packets.
 #[derive(Clone, Copy, Debug, Default)]
@@ -60,8 +62,8 @@ enum Work {
 struct Layer<'a> {
     packet: Packet<'a>,
     sighting: Sighting,
-    /// Whether less of it was captured than its identity reads.
-    is_cut: bool,
+    /// How much of its transport its identity reads.
+    wanted: usize,
 }
 
 /// Turns one point's frames into sightings.
@@ -278,10 +280,7 @@ impl Observer {
         if let Err(reason) = self.rules.admit(&monitored.packet) {
             return self.skip_frame(frame, reason);
         }
-        if let Some(selection) = &mut self.selection
-            && monitored.packet.fragment.is_none()
-            && !selection.accepts(frame, &monitored.packet)
-        {
+        if !self.is_selected(frame, &monitored) {
             return self.skip(Skip::Filtered);
         }
         match inner {
@@ -311,11 +310,43 @@ impl Observer {
             let inside = inside.map(|it| it.map(|packet| self.layer(frame, packet)));
             return self.gather(frame, view, monitored, inside, sink);
         }
-        self.whole_packet(view, &monitored, sink);
+        self.whole_packet(frame, view, &monitored, sink);
+    }
+
+    /// Whether the filter may select some of it. Fragments and segments meet the filter again.
+    #[inline(always)]
+    fn is_selected(
+        &mut self,
+        frame: &Frame<'_>,
+        Layer {
+            packet, sighting, ..
+        }: &Layer<'_>,
+    ) -> bool {
+        let Some(selection) = &mut self.selection else {
+            return true;
+        };
+        if packet.fragment.is_some() || selection.accepts(frame, packet) {
+            return true;
+        }
+        let mut has_selected_segment = false;
+        if packet.ip_len > self.rules.mtu && sighting.is(Sighting::STREAM) {
+            self.splitter.split(*sighting, &mut |segment| {
+                has_selected_segment |= selection.accepts_segment(frame, packet, segment.ip_len);
+            });
+        } else if let Some(mss) = announced_mss(packet) {
+            self.splitter.learn(&packet.flow, mss);
+        }
+        has_selected_segment
     }
 
     #[inline(always)]
-    fn whole_packet(&mut self, view: View, layer: &Layer<'_>, sink: &mut impl FnMut(Sighting)) {
+    fn whole_packet(
+        &mut self,
+        frame: &Frame<'_>,
+        view: View,
+        layer: &Layer<'_>,
+        sink: &mut impl FnMut(Sighting),
+    ) {
         let (packet, mut sighting) = (&layer.packet, layer.sighting);
         let view = view.of(&sighting, packet.transport);
         self.rules.shifts.align(&mut sighting);
@@ -326,21 +357,27 @@ impl Observer {
         } else if let Some(mss) = announced_mss(packet) {
             self.splitter.learn(&packet.flow, mss);
         }
-        let mut is_copy = true;
-        let mut pass_on = |mut sighting| {
-            if keeps(&mut self.copies, view, &mut sighting) {
-                is_copy = false;
-                sink(sighting);
-            }
-        };
-        // One view may show whole what the next shows in segments.
-        if is_long && self.rules.identity.is_range(&sighting) {
-            self.splitter.split(sighting, &mut pass_on);
-        } else {
-            pass_on(sighting);
+        if !(is_long && self.rules.identity.is_range(&sighting)) {
+            return match keeps(&mut self.copies, view, &mut sighting) {
+                true => sink(sighting),
+                false => self.skip(Skip::MirrorCopy),
+            };
         }
-        if is_copy {
-            self.skip(Skip::MirrorCopy);
+        // One view may show whole what the next shows in segments, so each is judged alone.
+        let mut left_out = Some(Skip::Filtered);
+        self.splitter.split(sighting, &mut |mut segment| {
+            if (self.selection.as_mut())
+                .is_none_or(|it| it.accepts_segment(frame, packet, segment.ip_len))
+            {
+                left_out = left_out.and(Some(Skip::MirrorCopy));
+                if keeps(&mut self.copies, view, &mut segment) {
+                    left_out = None;
+                    sink(segment);
+                }
+            }
+        });
+        if let Some(reason) = left_out {
+            self.skip(reason);
         }
     }
 
@@ -465,7 +502,7 @@ impl Observer {
         Layer {
             packet,
             sighting,
-            is_cut: packet.transport.len() < wanted,
+            wanted,
         }
     }
 
@@ -523,18 +560,25 @@ impl Observer {
     }
 
     #[inline]
-    fn note_cut(&mut self, frame: &Frame<'_>, Layer { packet, is_cut, .. }: &Layer<'_>) {
-        let captured = packet.header_len + packet.transport.len() as u32;
-        if !is_cut || captured >= packet.ip_len {
-            return;
-        }
+    fn note_cut(&mut self, frame: &Frame<'_>, Layer { packet, wanted, .. }: &Layer<'_>) {
+        let mut captured = packet.header_len as usize + packet.transport.len();
         // ERSPAN and packet brokers cut frames too, and then the capture takes them to be whole.
         let by_snaplen = frame.data.len() < frame.wire_len as usize;
-        let by_mirror = !by_snaplen && frame.data.len() >= SHORTEST_FRAME;
-        self.cut_frames += u64::from(by_mirror);
-        let is_cut = by_snaplen || (by_mirror && self.cut_frames >= CUT_FRAMES);
-        if is_cut && captured < self.observations.shallowest.unwrap_or(self.rules.depth) {
-            self.observations.shallowest = Some(captured);
+        if captured >= packet.ip_len as usize || (!by_snaplen && frame.data.len() < SHORTEST_FRAME)
+        {
+            return;
+        }
+        let frame_len = packet.link_header.len() + captured;
+        if !by_snaplen && frame_len > 2 * SLICE_STEP {
+            captured -= (frame_len % SLICE_STEP).min(packet.transport.len());
+        }
+        if captured >= packet.header_len as usize + wanted {
+            return;
+        }
+        self.cut_frames += u64::from(!by_snaplen);
+        let least = self.observations.shallowest.unwrap_or(self.rules.depth);
+        if (by_snaplen || self.cut_frames >= CUT_FRAMES) && captured < least as usize {
+            self.observations.shallowest = Some(captured as u32);
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::capture::Input;
 use crate::engine::Incomparable;
 use crate::engine::learn::Basis;
 use crate::model::{ByPoint, Clock, DelayBasis, Doubt, Notice, OneOfTwo, Point};
-use crate::packet::{Address, Flow, Skip};
+use crate::packet::{Address, Filter, Flow, Skip};
 use crate::time::{Nanos, Span};
 
 /// What there is to speak of.
@@ -144,10 +144,18 @@ impl Draft<'_> {
                 .into_iter()
                 .filter(|&reason| seen.skipped[reason as usize] > 0);
             let reasons: Vec<_> = reasons.map(Skip::name).collect();
+            let is_filtered_alone = seen.skipped[Skip::Filtered as usize] > 0
+                && self.packets.values().any(|&it| it > 0);
+            let advice = match is_filtered_alone {
+                true => {
+                    "; behind a NAT or in an encrypted tunnel, filter on what both captures show alike"
+                }
+                false => "",
+            };
             say(
                 "no_packets",
                 format!(
-                    "{name} holds no packets to monitor: all were skipped ({})",
+                    "{name} holds no packets to monitor: all were skipped ({}){advice}",
                     reasons.join(", ")
                 ),
             );
@@ -204,6 +212,13 @@ impl Draft<'_> {
             notices.push(Incomparable::notice());
         }
         let mut say = |code, message: &str| notices.push(Notice::new(code, message));
+        if (self.options.filter.as_ref()).is_some_and(Filter::reads_what_routers_change) {
+            say(
+                "filter_on_changing_field",
+                "--filter tests the DSCP, ECN or TTL, which the path may change; a packet that no \
+                longer matches at its second point is missing there, and may count as lost",
+            );
+        }
         if let Some(source) = self.misdirected {
             say(
                 "wrong_direction",

@@ -4,9 +4,10 @@ use crate::small;
 use crate::support::frames::Link;
 use crate::support::harness::fail;
 use crate::support::oracle::Outcome;
-use crate::support::packet::{Packet, TCP, UDP};
-use crate::support::path::Trace;
+use crate::support::packet::{Packet, TCP, UDP, coalesced};
+use crate::support::path::{Path, Trace};
 use crate::support::report::Pair;
+use crate::support::traffic::Traffic;
 
 /// Expects the loss among the packets that `selects`, and that all the others of them arrived.
 #[track_caller]
@@ -90,6 +91,19 @@ fn a_port_selects_the_later_fragments_too_in_any_order() {
 }
 
 #[test]
+fn a_length_is_that_of_the_segment_on_the_wire() {
+    let trace = Path::default().trace(Traffic::bulk());
+    let mut offloaded = trace.clone();
+    offloaded.points[0] = coalesced(&trace.points[0], 20);
+    assert_selects(
+        &Pair::of(&offloaded),
+        &trace,
+        &["--filter", "less 1514 and greater 1000"],
+        |it| (1000..=1514).contains(&(14 + it.ip_len())),
+    );
+}
+
+#[test]
 fn it_applies_to_the_packet_inside_a_tunnel() {
     let trace = small();
     for link in [Link::Vxlan, Link::Ah] {
@@ -123,4 +137,30 @@ fn directions_and_interfaces_are_those_that_the_capture_recorded() {
         let message = fail(&mut Pair::of(&trace).command(&["up", "down", "--filter", filter]));
         assert!(message.contains(lack), "{message}");
     }
+}
+
+#[test]
+fn a_filter_on_what_the_path_changes_is_pointed_out() {
+    let mut trace = small();
+    let on_ttl = Pair::of(&trace).replay(&["--filter", "ip[8] > 1"]);
+    assert!(
+        on_ttl
+            .notice("warnings", "filter_on_changing_field")
+            .is_some()
+    );
+    trace.translate(true, false);
+    let inside = trace.points[0]
+        .iter()
+        .find(|it| it.direction == 0 && it.src.is_ipv4())
+        .unwrap()
+        .src
+        .ip();
+    let on_address = Pair::of(&trace).replay(&["--filter", &format!("host {inside}")]);
+    assert_eq!(on_address.counts("lost"), [0, 0]);
+    assert!(
+        on_address
+            .notice("warnings", "no_packets")
+            .unwrap()
+            .contains("NAT")
+    );
 }

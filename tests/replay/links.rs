@@ -221,7 +221,19 @@ fn a_mirror_or_a_broker_may_cut_frames_and_not_say_so() {
         frame.bytes.extend(check.sum().to_le_bytes());
         frame
     };
-    let cutters: [&dyn Fn(_) -> Frame; 3] = [&by_erspan, &by_broker, &with_check_sequence];
+    let with_timestamp = |packet| {
+        let mut frame = by_broker(packet);
+        frame
+            .bytes
+            .extend([frame.time.to_be_bytes(), [0, 0, 0, 7, 1, 2, 3, 4]].as_flattened());
+        frame
+    };
+    let cutters: [&dyn Fn(_) -> Frame; 4] = [
+        &by_erspan,
+        &by_broker,
+        &with_check_sequence,
+        &with_timestamp,
+    ];
     for (case, cutter) in cutters.into_iter().enumerate() {
         let down: Vec<_> = trace.points[1].iter().map(cutter).collect();
         let report = against_ethernet(&trace, Link::Ethernet, &down).replay(&[]);

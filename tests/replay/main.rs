@@ -11,6 +11,7 @@ mod judging;
 mod links;
 mod matching;
 mod members;
+mod output_files;
 mod outputs;
 mod paths;
 mod protocols;

@@ -78,6 +78,11 @@ impl Filter {
         (self.on_packets.is_some() && !self.reads.form).then_some(&self.expression)
     }
 
+    /// Whether it tests a field that routers change, so that a packet may pass at one point only.
+    pub fn reads_what_routers_change(&self) -> bool {
+        self.reads.changing_fields
+    }
+
     fn on_packets_of(&self, link: LinkType) -> Option<&Program> {
         let has_what_it_reads = link == LinkType::ETHERNET || !self.reads.macs;
         self.on_packets.as_deref().filter(|_| has_what_it_reads)
@@ -112,6 +117,11 @@ impl Selection {
                 self.failure = Some(error.to_string());
                 false
             })
+    }
+
+    /// Whether a segment of `ip_len` bytes passes, which the wire carries for the offloaded `packet`.
+    pub fn accepts_segment(&mut self, frame: &Frame<'_>, packet: &Packet<'_>, ip_len: u32) -> bool {
+        self.accepts(frame, &Packet { ip_len, ..*packet })
     }
 
     /// Whether a fragment passes. A first fragment is judged by `monitored`, which differs from it

@@ -13,6 +13,8 @@ pub(super) struct Reads {
     /// What differs between a plain frame and the form in which a packet is shown.
     pub form: bool,
     pub extension_headers: bool,
+    /// The DSCP, ECN, TTL or header checksum.
+    pub changing_fields: bool,
 }
 
 impl Reads {
@@ -44,6 +46,9 @@ impl Reads {
                 ] => reads.form = true,
                 ["protochain", ..] | ["ip6", "[", "6"] | [_, "proto", "0" | "43" | "44" | "60"] => {
                     reads.extension_headers = true
+                }
+                ["ip", "[", "1" | "8" | "10"] | ["ip6", "[", "0" | "1" | "7"] => {
+                    reads.changing_fields = true
                 }
                 _ => {}
             }
