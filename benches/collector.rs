@@ -13,14 +13,14 @@ use std::time::{Duration, Instant};
 
 use common::support::frames::Link;
 use common::support::harness::{Daemon, http_get, metric, tapdiff};
-use common::support::meters::{captured, live_meter};
+use common::support::meters::{captured, station};
 use common::support::path::Path;
 use common::support::traffic::Traffic;
 use common::support::{MS, SECOND, START, UPSTREAM_NETS};
 use common::{is_wanted, processor_seconds};
 use tapdiff::internals::{
-    Answer, CaptureStatus, History, Key, LinkError, LiveMeter, ProbeLinks, Query, Served, Settings,
-    Terms, Time, class, serve,
+    Answer, CaptureStatus, Key, LinkError, ProbeLinks, Query, Served, Settings, Station, Terms,
+    Time, class, serve,
 };
 
 /// Silence while the collector connects, and after the traffic until it has settled.
@@ -33,7 +33,7 @@ struct Probe {
     settings: Settings,
     /// When its clock read `START - QUIET`.
     began: Instant,
-    history: Mutex<History>,
+    station: Mutex<Station>,
 }
 
 impl Served for Probe {
@@ -45,7 +45,7 @@ impl Served for Probe {
     }
     fn answer(&self, query: &Query) -> Answer {
         let now = Time(START - QUIET) + self.began.elapsed().as_nanos() as i64;
-        self.history.lock().unwrap().answer(query, now)
+        self.station.lock().unwrap().answer(query, now)
     }
     fn share_links(&self, links: &ProbeLinks) -> ProbeLinks {
         links.clone()
@@ -62,15 +62,16 @@ fn start_probe(key: &Key) -> (Arc<Probe>, SocketAddr) {
         seed: key.seed(),
         ..Settings::default()
     };
-    let mut history = History::new(&settings, fastrand::u64(..), 90 * SECOND, 36 << 20);
-    history.set_status(CaptureStatus {
-        up: true,
-        ..CaptureStatus::default()
-    });
+    let station = station(
+        &settings,
+        90 * SECOND,
+        fastrand::u64(..),
+        Time(START - QUIET),
+    );
     let probe = Arc::new(Probe {
         settings,
         began: Instant::now(),
-        history: Mutex::new(history),
+        station: Mutex::new(station),
     });
     // Traffic on a probe's port is left out, so that must not be one of the generated flows'.
     let mut listeners = std::iter::repeat_with(|| TcpListener::bind("127.0.0.1:0").unwrap());
@@ -84,7 +85,7 @@ fn start_probe(key: &Key) -> (Arc<Probe>, SocketAddr) {
 
 /// A segment's two meters, kept in step with the wall clock.
 struct Meters<'a> {
-    points: [(LiveMeter, &'a Probe); 2],
+    points: [&'a Probe; 2],
     now: i64,
 }
 
@@ -93,32 +94,29 @@ impl Meters<'_> {
         while self.now + 20 * MS < time {
             self.now += 20 * MS;
             let due = Duration::from_nanos((self.now + 20 * MS - START + QUIET) as u64);
-            thread::sleep(due.saturating_sub(self.points[0].1.began.elapsed()));
-            for (meter, probe) in &mut self.points {
-                meter.advance(Time(self.now - 20 * MS));
-
-                let mut history = probe.history.lock().unwrap();
-                meter
-                    .take_windows()
-                    .into_iter()
-                    .for_each(|window| history.push(window));
+            thread::sleep(due.saturating_sub(self.points[0].began.elapsed()));
+            for probe in self.points {
+                let mut station = probe.station.lock().unwrap();
+                station.advance(Time(self.now - 20 * MS));
+                station.publish(CaptureStatus {
+                    up: true,
+                    ..CaptureStatus::default()
+                });
             }
         }
     }
 }
 
 fn feed(probes: [&Probe; 2], traffic: Traffic, loss: f64, lost: &AtomicU64, is_over: &AtomicBool) {
-    let points = probes.map(|it| (live_meter(&it.settings, Time(START - QUIET)), it));
     let mut meters = Meters {
-        points,
+        points: probes,
         now: START - QUIET,
     };
     let see = |point: usize, packet| {
         let frame = Link::Ethernet.frame(&packet);
         meters.wait_until(frame.time);
-        meters.points[point]
-            .0
-            .frame(&captured(&frame, Time(frame.time)), class::UNKNOWN);
+        let mut station = probes[point].station.lock().unwrap();
+        station.frame(&captured(&frame, Time(frame.time)), class::UNKNOWN);
     };
     let path = Path {
         seed: !traffic.seed,

@@ -7,11 +7,13 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use common::support::frames::{Frame, Link};
-use common::support::meters::{captured, live_meter};
+use common::support::meters::{captured, station};
 use common::support::traffic::Traffic;
-use common::support::{START, UPSTREAM_NETS};
+use common::support::{SECOND, START, UPSTREAM_NETS};
 use common::{base_traffic, mixed};
-use tapdiff::internals::{Settings, Time, class};
+use tapdiff::internals::{
+    CaptureStatus, Follow, Order, Placement, Plan, Point, Poll, Query, Settings, Time, class,
+};
 
 /// As many as a capture buffer holds. Each round changes them, so that none repeats.
 const FRAMES: usize = 1 << 12;
@@ -37,7 +39,22 @@ fn rates(traffic: Traffic) -> [f64; 2] {
     };
 
     let (mut time, mut round) = (Time(START), 0u16);
-    let mut meter = live_meter(&settings, time);
+    let mut station = station(&settings, SECOND / 10, 1, time);
+    let order = Order {
+        segment: 1,
+        plan: Plan::first_guess(&settings, Placement::Router, Point::Upstream),
+        replaces: None,
+    };
+    let follow = Follow {
+        poll: Poll {
+            known: None,
+            max_age: 0,
+        },
+        order: Some(Box::new(order)),
+        cleared: Vec::new(),
+        turns: false,
+    };
+    station.answer(&Query::Follow(follow), time);
     let mut run = || {
         let started = Instant::now();
         for _ in 0..ROUNDS {
@@ -49,9 +66,9 @@ fn rates(traffic: Traffic) -> [f64; 2] {
             }
             for frame in &frames {
                 time = time + SPACING_NS;
-                meter.frame(&captured(frame, time), class::UNKNOWN);
+                station.frame(&captured(frame, time), class::UNKNOWN);
             }
-            black_box(meter.take_windows());
+            black_box(&mut station).publish(CaptureStatus::default());
         }
         (FRAMES * ROUNDS) as f64 / started.elapsed().as_secs_f64() / 1e6
     };

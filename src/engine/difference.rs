@@ -3,20 +3,21 @@
 use super::element;
 use super::window::{Totals, Window};
 use crate::iblt::hybrid::{Entry, Geometry, HashedRows, Sign, Table};
+use crate::model::{BySide, Side};
 use crate::packet::{Identity, Sighting};
 
 /// A packet that a table listed.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Listed {
+pub(super) struct Difference {
     /// What its entry tells.
     pub sighting: Sighting,
     /// Whether an identical packet came before it.
     pub is_repeat: bool,
-    /// 0 if the table that was subtracted from held it, 1 if the other did.
-    pub side: usize,
+    /// The first if the table that was subtracted from held it.
+    pub side: Side,
 }
 
-impl Listed {
+impl Difference {
     /// What it adds to its window's totals. Its entry tells the length that those count.
     pub fn totals(&self) -> Totals {
         Totals::of(&Identity::default(), &self.sighting)
@@ -24,13 +25,17 @@ impl Listed {
 }
 
 /// Unpacks a listing.
-pub(super) fn unpack(identity: &Identity, listing: &[(Entry, Sign)]) -> Vec<Listed> {
+pub(super) fn unpack(identity: &Identity, listing: &[(Entry, Sign)]) -> Vec<Difference> {
     let listed = |(entry, sign): &(Entry, Sign)| {
         let (sighting, copy) = element::sighting(identity, entry);
-        Listed {
+        Difference {
             sighting,
             is_repeat: copy > 0,
-            side: usize::from(*sign == Sign::Minus),
+            side: if *sign == Sign::Minus {
+                Side::Second
+            } else {
+                Side::First
+            },
         }
     };
     listing.iter().map(listed).collect()
@@ -38,11 +43,12 @@ pub(super) fn unpack(identity: &Identity, listing: &[(Entry, Sign)]) -> Vec<List
 
 /// Whether these packets are the whole difference between two totals. Tables alone cannot tell:
 /// four identical entries leave no trace in them.
-pub(super) fn explains(listed: &[Listed], mut totals: [Totals; 2]) -> bool {
+pub(super) fn explains(listed: &[Difference], mut totals: BySide<Totals>) -> bool {
     for packet in listed {
-        totals[1 - packet.side] = totals[1 - packet.side].plus(packet.totals());
+        let lacking = &mut totals[packet.side.other()];
+        *lacking = lacking.plus(packet.totals());
     }
-    totals[0] == totals[1]
+    totals[Side::First] == totals[Side::Second]
 }
 
 /// The keys that one side's windows hold more often than the other's. All windows have journals.
@@ -65,7 +71,8 @@ pub fn differing_keys(
     }
     let keys = |listing: Vec<(Entry, Sign)>| {
         let listed = unpack(identity, &listing);
-        explains(&listed, totals).then(|| listed.iter().map(|packet| packet.sighting.key).collect())
+        explains(&listed, totals.into())
+            .then(|| listed.iter().map(|packet| packet.sighting.key).collect())
     };
     let at_most = (totals[0].entries + totals[1].entries) as usize;
     if totals[0].entries.abs_diff(totals[1].entries) <= capacity as u64 {

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::element;
+use super::{Level, element};
 use crate::iblt::hybrid::Entry;
 use crate::packet::{Identity, Sighting};
 
@@ -15,11 +15,37 @@ pub struct Journal {
     chunks: Vec<Vec<Sighting>>,
     /// The low half of each key, so that a search reads little memory.
     hints: Vec<u32>,
+    level: Level,
 }
 
 impl Journal {
-    /// Appends sightings.
-    pub fn extend(&mut self, mut sightings: &[Sighting]) {
+    /// Appends those of the sightings that its level holds.
+    #[inline]
+    pub fn extend(&mut self, sightings: &[Sighting]) {
+        let level = self.level;
+        if level == Level::FULL {
+            return self.append(sightings);
+        }
+        let held = sightings.iter().filter(|it| level.holds(it.key));
+        held.for_each(|it| self.append(std::slice::from_ref(it)));
+    }
+
+    /// Which of its window's sightings it holds.
+    pub fn level(&self) -> Level {
+        self.level
+    }
+
+    /// The same with the next rarer sample only, if there is one.
+    pub fn thinned(&self) -> Option<Journal> {
+        let mut thinned = Journal {
+            level: Level::samples().find(|&it| it > self.level)?,
+            ..Journal::default()
+        };
+        self.chunks.iter().for_each(|chunk| thinned.extend(chunk));
+        Some(thinned)
+    }
+
+    fn append(&mut self, mut sightings: &[Sighting]) {
         let mut len = self.len();
         self.hints.extend(sightings.iter().map(|it| it.key as u32));
         while !sightings.is_empty() {

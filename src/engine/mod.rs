@@ -13,23 +13,28 @@ pub mod learn;
 pub mod matching;
 mod meter;
 mod nets;
+mod plan;
 mod query;
 mod settings;
 mod sketch;
+mod station;
 mod stream;
 mod window;
 
 pub use difference::differing_keys;
 pub use element::key_of;
-pub use history::History;
-pub use matching::{Incomparable, Range, RangeNetter, SegmentCounter};
-pub use meter::{Batches, Layout, LiveMeter, Meter, Purpose};
+pub use matching::Incomparable;
+pub use meter::{Batches, Layout, Meter, Purpose};
 pub use nets::Nets;
+pub use plan::{Placement, Plan, Sorting};
 pub use query::{
-    Answer, Contents, MAX_QUERY_BYTES, News, Query, Reply, Source, Span as WindowSpan,
-    max_answer_bytes,
+    Answer, Contents, Follow, Inquiry, Listed, MAX_QUERY_BYTES, News, Order, Poll, Query, Reply,
+    Source, Span as WindowSpan, max_answer_bytes,
 };
 pub use settings::{PointSettings, Settings};
 pub use sketch::Level;
-pub use stream::{Clocks, Reconciler};
-pub use window::{Blindness, Ending, Marker, Oddities, Summary, Totals, Window};
+pub use station::{Memory, Station};
+pub use stream::{Clocks, Reconciler, Task};
+pub use window::{
+    Blindness, Ending, MAX_COUNT, Marker, Oddities, SetAside, Summary, Totals, Window,
+};

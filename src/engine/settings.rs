@@ -2,7 +2,6 @@
 
 use ipnet::IpNet;
 
-use crate::model::Direction;
 use crate::packet::{Decoder, Filter, Identity, ProbeLinks};
 use crate::time::{Nanos, SECOND};
 
@@ -16,7 +15,7 @@ pub struct Settings {
     pub interval: Nanos,
     /// How many differing packets a window's table can list.
     pub capacity: usize,
-    /// Sources whose packets travel forward. Empty: live, all do; replay infers it.
+    /// Sources whose packets travel forward. With none, the directions are learned.
     pub upstream_nets: Vec<IpNet>,
     /// Leave addresses and ports out of a packet's identity.
     pub nat: bool,
@@ -67,29 +66,6 @@ impl Settings {
             ignore_ip_id: self.ignore_ip_id,
             seed: self.seed,
             ..Identity::default()
-        }
-    }
-
-    /// A live point cannot know whether the other sees offloaded packets, so it always allows for it.
-    pub(super) fn live_identity(&self) -> Identity {
-        Identity {
-            by_range: true,
-            ..self.identity()
-        }
-    }
-
-    /// Whether both directions share one lane of windows. Past a NAT, a source address no
-    /// longer tells a live point which way a packet travels.
-    pub(super) fn mixes_directions(&self) -> bool {
-        self.nat && !self.upstream_nets.is_empty()
-    }
-
-    /// The lanes of windows that a live point keeps.
-    pub(super) fn live_lanes(&self) -> &'static [Direction] {
-        if self.nat || self.upstream_nets.is_empty() {
-            &[Direction::Forward]
-        } else {
-            &Direction::BOTH
         }
     }
 }

@@ -17,6 +17,9 @@ impl Level {
     /// Every packet.
     pub const FULL: Level = Level(0);
 
+    /// The largest sample.
+    pub const FINEST: Level = Level(1);
+
     /// The sampled levels, finest first.
     pub fn samples() -> impl Iterator<Item = Level> {
         (1..=SAMPLES.len() as u8).map(Level)

@@ -1,10 +1,14 @@
 //! A stretch of one direction's packets at one point.
 
+use super::evidence::Aside;
 use super::journal::Journal;
 use super::sketch::Sketch;
-use crate::model::{Direction, Doubt};
-use crate::packet::{Address, Identity, Sighting};
-use crate::time::Time;
+use crate::model::{ByDirection, Direction, Doubt};
+use crate::packet::{Address, Flow, Identity, Sighting};
+use crate::time::{MILLISECOND, Nanos, Time};
+
+/// No window holds this much; the bound keeps sums from a faulty probe within their type.
+pub const MAX_COUNT: u64 = 1 << 44;
 
 /// Plain sums over a window, which a listing must agree with. They wrap.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -63,6 +67,11 @@ pub enum Ending {
     Forced,
 }
 
+/// The silence that ends a live window.
+pub(super) fn silence(interval: Nanos) -> Nanos {
+    (interval / 2).clamp(1, 500 * MILLISECOND)
+}
+
 /// A time in which a point may have missed packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Blindness {
@@ -93,6 +102,61 @@ impl Oddities {
     }
 }
 
+/// Packets that were counted, but kept out of the tables.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SetAside {
+    /// Those that belong elsewhere, by direction.
+    pub elsewhere: ByDirection<u64>,
+    /// Those that may be blocked.
+    pub suspect: ByDirection<u64>,
+    /// The flow that most of the latter are of, if one is, and how many are at the least.
+    pub example: Option<(Flow, u64)>,
+}
+
+impl SetAside {
+    /// Counts a packet.
+    #[inline]
+    pub fn add(&mut self, aside: Aside, direction: Direction, flow: &Flow) {
+        if aside == Aside::Elsewhere {
+            return self.elsewhere[direction] += 1;
+        }
+        self.suspect[direction] += 1;
+        self.example = match self.example {
+            Some((same, packets)) if same == *flow => Some((same, packets + 1)),
+            Some((other, packets @ 2..)) => Some((other, packets - 1)),
+            Some(_) => None,
+            None => Some((*flow, 1)),
+        };
+    }
+
+    /// The packets of both.
+    pub fn plus(self, other: SetAside) -> SetAside {
+        let sum = |one: ByDirection<u64>, other: ByDirection<u64>| {
+            ByDirection::from_fn(|it| one[it].saturating_add(other[it]))
+        };
+        SetAside {
+            elsewhere: sum(self.elsewhere, other.elsewhere),
+            suspect: sum(self.suspect, other.suspect),
+            example: match (self.example, other.example) {
+                (Some((flow, one)), Some((same, more))) if flow == same => {
+                    Some((flow, one.saturating_add(more)))
+                }
+                (one, other) => one.or(other),
+            },
+        }
+    }
+
+    /// Those of one direction.
+    pub fn packets(&self, direction: Direction) -> u64 {
+        self.elsewhere[direction].saturating_add(self.suspect[direction])
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        *self == SetAside::default()
+    }
+}
+
 /// All of a window but its tables. On a path without loss nothing else is needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Summary {
@@ -110,8 +174,10 @@ pub struct Summary {
     pub seen: Option<(Time, Time)>,
     /// The sums of its entries.
     pub totals: Totals,
-    /// Its wire packets, by the direction that their source address gives them here.
-    pub packets: [u64; 2],
+    /// Its wire packets, by the direction that they are given here.
+    pub packets: ByDirection<u64>,
+    /// The packets of its time that it leaves out.
+    pub aside: SetAside,
     /// The wire packets of all windows before it.
     pub packets_before: u64,
     /// Its entries that repeat an earlier one of the window.
@@ -133,7 +199,8 @@ impl Summary {
             ending: Ending::Quiet,
             seen: None,
             totals: Totals::default(),
-            packets: [0; 2],
+            packets: ByDirection::default(),
+            aside: SetAside::default(),
             packets_before: 0,
             copies: 0,
             oddities: Oddities::default(),
@@ -151,7 +218,7 @@ impl Summary {
 
     /// Its wire packets.
     pub fn packet_count(&self) -> u64 {
-        self.packets[0].saturating_add(self.packets[1])
+        self.packets[Direction::Forward].saturating_add(self.packets[Direction::Reverse])
     }
 }
 
@@ -160,7 +227,7 @@ impl Summary {
 pub struct Window {
     /// Its totals and times.
     pub summary: Summary,
-    /// Its sightings, unless they are too many or too old.
+    /// Its sightings, or a sample if they are too many; none if they are too old.
     pub journal: Option<Journal>,
     /// Its tables, unless it is so small that they are made from the journal when needed.
     pub sketch: Option<Sketch>,

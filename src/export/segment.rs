@@ -12,7 +12,7 @@ use crate::packet::Skip;
 use crate::time::{Time, seconds};
 
 /// The reasons whose series exist from the start.
-const DOUBTS: [Doubt; 11] = [
+const DOUBTS: [Doubt; 13] = [
     Doubt::OutsideCommonTime,
     Doubt::NeverCrosses,
     Doubt::NothingShared,
@@ -24,6 +24,8 @@ const DOUBTS: [Doubt; 11] = [
     Doubt::Rewritten,
     Doubt::CaptureMissed,
     Doubt::UnknownDirection,
+    Doubt::Learning,
+    Doubt::Identical,
 ];
 
 #[derive(Default)]
@@ -73,7 +75,9 @@ impl Segment {
             state.delays.add(delay, now);
         }
         if let Some(doubt) = verdict.doubt {
-            *self.unconfirmed.entry(doubt).or_default() += verdict.tally.unconfirmed;
+            *self.unconfirmed.entry(doubt).or_default() +=
+                verdict.tally.unconfirmed - verdict.elsewhere;
+            *self.unconfirmed.entry(Doubt::NeverCrosses).or_default() += verdict.elsewhere;
         }
         verdict
             .flows

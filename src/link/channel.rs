@@ -4,11 +4,9 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
-use super::Key;
+use super::{Key, Version};
 
 const MAGIC: &[u8; 7] = b"TAPDIFF";
-/// Covers the messages, and all that two probes' tables depend on.
-pub(super) const VERSION: u8 = 1;
 const NOISE: &str = "Noise_NNpsk0_25519_ChaChaPoly_BLAKE2s";
 /// An ephemeral key and a tag.
 const HANDSHAKE: usize = 48;
@@ -28,7 +26,7 @@ pub enum LinkError {
     #[error("it does not speak tapdiff's protocol")]
     Foreign,
     /// The peer is of another release.
-    #[error("it speaks protocol version {0}, and this tapdiff version {VERSION}")]
+    #[error("it speaks protocol version {0}, and this tapdiff version 1 or 2")]
     Version(u8),
     /// The handshake failed.
     #[error("authentication failed; do both ends have the same key file?")]
@@ -98,13 +96,16 @@ impl Wire {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
-    Collector,
+    /// It offers one version.
+    Collector(Version),
+    /// It takes any that it speaks.
     Probe,
 }
 
 pub(super) struct Channel {
     wire: Wire,
     noise: snow::TransportState,
+    pub version: Version,
 }
 
 impl Channel {
@@ -122,26 +123,31 @@ impl Channel {
             deadline: Instant::now() + patience,
             bytes: 0,
         };
-        let greeting = [&MAGIC[..], &[VERSION]].concat();
-        if role == Role::Collector {
-            wire.write(&greeting)?;
+        let greeting = |version: Version| [&MAGIC[..], &[version as u8]].concat();
+        if let Role::Collector(offered) = role {
+            wire.write(&greeting(offered))?;
         }
-        let heard = wire.read(greeting.len())?;
-        let &[version] = heard.strip_prefix(MAGIC).ok_or(LinkError::Foreign)? else {
+        let heard = wire.read(MAGIC.len() + 1)?;
+        let &[number] = heard.strip_prefix(MAGIC).ok_or(LinkError::Foreign)? else {
             return Err(LinkError::Foreign);
         };
+        let version = match role {
+            Role::Collector(offered) => offered,
+            Role::Probe => Version::of(number).unwrap_or(Version::LATEST),
+        };
+        let greeting = greeting(version);
         if role == Role::Probe {
             wire.write(&greeting)?;
         }
-        if version != VERSION {
-            return Err(LinkError::Version(version));
+        if number != version as u8 {
+            return Err(LinkError::Version(number));
         }
         let secret = key.link_secret();
         let mut noise = snow::Builder::new(NOISE.parse()?)
             .prologue(&greeting)?
             .psk(0, &secret)
             .and_then(match role {
-                Role::Collector => snow::Builder::build_initiator,
+                Role::Collector(_) => snow::Builder::build_initiator,
                 Role::Probe => snow::Builder::build_responder,
             })?;
         while !noise.is_handshake_finished() {
@@ -153,9 +159,7 @@ impl Channel {
             }
             match wire.read(HANDSHAKE) {
                 // A probe hangs up on a wrong key.
-                Err(error)
-                    if error.kind() == ErrorKind::UnexpectedEof && role == Role::Collector =>
-                {
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof && role != Role::Probe => {
                     return Err(LinkError::Key);
                 }
                 message => noise.read_message(&message?, &mut buffer)?,
@@ -164,6 +168,7 @@ impl Channel {
         Ok(Channel {
             wire,
             noise: noise.into_transport_mode()?,
+            version,
         })
     }
 

@@ -24,6 +24,21 @@ impl Client {
     /// Connects to `address`, a host and port. Each end tells the other of the `links`
     /// that it knows, which this one then joins.
     pub fn connect(address: &str, key: &Key, links: &mut ProbeLinks) -> Result<Client, LinkError> {
+        // A probe of an earlier release names its version and hangs up.
+        Client::offer(Version::LATEST, address, key, links).or_else(|error| match error {
+            LinkError::Version(number) => {
+                Client::offer(Version::of(number).ok_or(error)?, address, key, links)
+            }
+            _ => Err(error),
+        })
+    }
+
+    fn offer(
+        version: Version,
+        address: &str,
+        key: &Key,
+        links: &mut ProbeLinks,
+    ) -> Result<Client, LinkError> {
         let mut stream = Err(io::Error::new(
             ErrorKind::NotFound,
             "the host has no address",
@@ -33,7 +48,7 @@ impl Client {
         }
         let stream = stream?;
         let peer = stream.peer_addr()?;
-        let channel = Channel::open(stream, Role::Collector, key, ANSWER)?;
+        let channel = Channel::open(stream, Role::Collector(version), key, ANSWER)?;
         links.extend([peer.into()]);
         let mut client = Client {
             channel,
@@ -44,6 +59,11 @@ impl Client {
             Body::Terms(terms) if terms.is_sane() => Ok(Client { terms, ..client }),
             _ => Err(LinkError::BadMessage),
         }
+    }
+
+    /// The version that both ends speak.
+    pub fn version(&self) -> Version {
+        self.channel.version
     }
 
     /// How the probe measures.
@@ -75,11 +95,11 @@ impl Client {
         longest: usize,
     ) -> Result<Body, LinkError> {
         self.channel.wait_at_most(ANSWER);
-        self.channel.send(&Version::One.write_request(Request {
-            links: links.news(&mut self.links_told),
-            query,
-        }))?;
-        let response = Version::One
+        let (version, news) = (self.version(), links.news(&mut self.links_told));
+        let request = version.write_request(Request { links: news, query });
+        self.channel
+            .send(&request.ok_or(LinkError::Version(version as u8))?)?;
+        let response = version
             .read_response(&self.channel.receive(longest)?)
             .ok_or(LinkError::BadMessage)?;
         links.extend(response.links.ends());

@@ -83,41 +83,52 @@ pub enum Body {
     Answer(Answer),
 }
 
-/// Reads `bytes` as a request and as a response, and acts on them. For the fuzzer.
+/// Reads `bytes` as a request and as a response of each version, and acts on them. For the fuzzer.
 #[cfg(feature = "internals")]
-pub fn handle_any(bytes: &[u8], history: &crate::engine::History) {
-    use crate::engine::{Clocks, Reconciler, Reply, Source};
+pub fn handle_any(bytes: &[u8], station: &mut crate::engine::Station, news: &Answer) {
+    use super::Version;
+    use crate::engine::{Clocks, Reconciler, Reply, Source, Task};
     use crate::time::{SECOND, Time};
 
-    struct Stuck(Answer, Time);
-    impl Source for Stuck {
-        fn ask(&mut self, _: &Query) -> Option<Reply> {
+    /// Gives one answer to every query, but perhaps sound news to its polls.
+    struct Stuck<'a>(&'a Answer, &'a Answer, Time);
+    impl Source for Stuck<'_> {
+        fn ask(&mut self, query: &Query) -> Option<Reply> {
+            let wants_news = matches!(query, Query::Windows(_) | Query::Follow(_));
+            let is_news = matches!(self.0, Answer::Windows(_));
             Some(Reply {
-                answer: self.0.clone(),
-                asked: self.1,
-                answered: self.1,
+                answer: if wants_news && !is_news {
+                    self.1
+                } else {
+                    self.0
+                }
+                .clone(),
+                asked: self.2,
+                answered: self.2,
             })
         }
     }
-    let version = super::Version::One;
-    if let Some(query) = version.read_request(bytes).and_then(|it| it.query) {
-        history.answer(&query, Time(0));
-    }
-    match version.read_response(bytes).map(|response| response.body) {
-        Some(Body::Terms(terms)) => _ = terms.differences(&Terms::default()),
-        Some(Body::Answer(Answer::Rows(rows))) => _ = rows.list(0, None),
-        Some(Body::Answer(answer)) => {
-            let mut reconciler =
-                Reconciler::new(&Settings::default(), SECOND, Clocks::Separate, Time(0));
-            let now = Time(5 * SECOND);
-            reconciler.finish(
-                now,
-                [
-                    &mut Stuck(answer.clone(), now),
-                    &mut Stuck(answer, now + SECOND),
-                ],
-            );
+    for version in [Version::One, Version::Two] {
+        if let Some(query) = version.read_request(bytes).and_then(|it| it.query) {
+            station.answer(&query, Time(0));
         }
-        None => {}
+        match version.read_response(bytes).map(|response| response.body) {
+            Some(Body::Terms(terms)) => _ = terms.differences(&Terms::default()),
+            Some(Body::Answer(Answer::Rows(rows))) => _ = rows.list(0, None),
+            Some(Body::Answer(answer)) => {
+                let task = Task {
+                    settings: Settings::default(),
+                    max_delay: SECOND,
+                    clocks: Clocks::Separate,
+                    segment: (version == Version::Two).then_some(0),
+                    has_filter: false,
+                };
+                let (mut reconciler, now) = (Reconciler::new(task, Time(0)), Time(5 * SECOND));
+                let [up, down] = &mut [now, now + SECOND].map(|now| Stuck(&answer, news, now));
+                reconciler.step(now, [up, down]);
+                reconciler.finish(now, [up, down]);
+            }
+            None => {}
+        }
     }
 }

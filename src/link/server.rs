@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::channel::{Channel, LinkError, Role};
 use super::message::{Body, Response};
-use super::{Key, Terms, Version};
+use super::{Key, Terms};
 use crate::engine::{Answer, MAX_QUERY_BYTES, Query};
 use crate::packet::{ProbeEnd, ProbeLinks};
 
@@ -115,7 +115,8 @@ impl<S: Served> Server<S> {
     ) -> Result<(), LinkError> {
         let mut links_told = 0;
         loop {
-            let mut request = Version::One
+            let mut request = channel
+                .version
                 .read_request(&heard)
                 .ok_or(LinkError::BadMessage)?;
             request.links.extend(own_end.take());
@@ -130,7 +131,7 @@ impl<S: Served> Server<S> {
                 },
             };
             channel.wait_at_most(ANSWER);
-            channel.send(&Version::One.write_response(response))?;
+            channel.send(&channel.version.write_response(response))?;
             channel.wait_at_most(IDLE);
             heard = channel.receive(MAX_QUERY_BYTES)?;
         }

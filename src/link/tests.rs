@@ -4,17 +4,17 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::channel::{Channel, Role, VERSION};
+use super::channel::{Channel, Role};
 use super::server::MAX_STRANGERS;
 use super::*;
-use crate::engine::{Answer, MAX_QUERY_BYTES, Query};
+use crate::engine::{Answer, MAX_QUERY_BYTES, Poll, Query};
 use crate::packet::ProbeLinks;
 
 const PATIENCE: Duration = Duration::from_secs(20);
-const QUERY: Query = Query::Windows {
+const QUERY: Query = Query::Windows(Poll {
     known: None,
     max_age: 0,
-};
+});
 /// Several chunks.
 const LONG: usize = 200_000;
 
@@ -74,7 +74,7 @@ fn only_the_right_key_is_served() {
 fn each_end_learns_the_others_version() {
     let mut stream = TcpStream::connect(probe()).unwrap();
     stream.write_all(b"TAPDIFF\x09").unwrap();
-    assert_eq!(last_words(&stream), [&b"TAPDIFF"[..], &[VERSION]].concat());
+    assert_eq!(last_words(&stream), [&b"TAPDIFF"[..], &[2]].concat());
 
     let later = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = later.local_addr().unwrap().to_string();
@@ -85,10 +85,32 @@ fn each_end_learns_the_others_version() {
     });
     let refusal = connect(&address, &key("1")).err().unwrap().to_string();
     assert!(
-        refusal.contains("version 9") && refusal.contains("version 1"),
+        refusal.contains("version 9") && refusal.contains("version 1 or 2"),
         "{refusal}"
     );
     greeter.join().unwrap();
+}
+
+#[test]
+fn each_end_falls_back_to_protocol_1() {
+    let address = probe();
+    assert_eq!(
+        connect(&address, &key("1")).unwrap().version(),
+        Version::Two
+    );
+
+    // As a released probe does, it refuses the first greeting. The second gets through.
+    let gate = TcpListener::bind("127.0.0.1:0").unwrap();
+    let gate_address = gate.local_addr().unwrap().to_string();
+    std::thread::spawn(move || {
+        let (mut first, _) = gate.accept().unwrap();
+        first.read_exact(&mut [0; 8]).unwrap();
+        first.write_all(b"TAPDIFF\x01").unwrap();
+        serve(gate, key("1"), Arc::new(Counting));
+    });
+    let mut client = connect(&gate_address, &key("1")).unwrap();
+    assert_eq!(client.version(), Version::One);
+    assert_answers(&mut client);
 }
 
 #[test]
@@ -99,7 +121,7 @@ fn an_oversized_or_senseless_message_ends_only_its_own_connection() {
         let stream = TcpStream::connect(&address).unwrap();
         let mut channel = Channel::open(
             stream.try_clone().unwrap(),
-            Role::Collector,
+            Role::Collector(Version::LATEST),
             &key("1"),
             PATIENCE,
         )

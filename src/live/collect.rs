@@ -14,11 +14,11 @@ use super::publisher::{Outputs, Publisher};
 use super::remote::Remote;
 use super::watch::LONGEST_FAREWELL;
 use super::{CollectOptions, SegmentOptions, clock};
-use crate::engine::{Clocks, Reconciler, Settings};
+use crate::engine::{Clocks, Reconciler, Settings, Task};
 use crate::export::Server;
-use crate::link::{Key, LinkError, Terms};
+use crate::link::{Key, LinkError, Terms, Version};
 use crate::model::{Notice, Point};
-use crate::packet::ProbeLinks;
+use crate::packet::{ProbeLinks, hash};
 use crate::stop::Stop;
 use crate::time::{MILLISECOND, Nanos, Time};
 
@@ -99,6 +99,7 @@ fn follow(shared: &Shared<'_>, options: &SegmentOptions, publisher: Publisher<'_
             .each_ref()
             .map(|address| Remote::new(address, &shared.key, &links)),
         measuring: None,
+        version: Version::One,
         publisher,
         complaint: None,
         is_refused: false,
@@ -132,6 +133,8 @@ struct Segment<'a> {
     options: &'a SegmentOptions,
     remotes: [Remote<'a>; 2],
     measuring: Option<(Terms, Reconciler)>,
+    /// The latest version that both probes spoke when that began.
+    version: Version,
     publisher: Publisher<'a>,
     /// What was last said to be wrong.
     complaint: Option<Notice>,
@@ -142,18 +145,21 @@ impl Segment<'_> {
     fn poll(&mut self, links: &RefCell<ProbeLinks>) {
         self.remotes.iter_mut().for_each(Remote::connect);
         let disagreement = self.disagreement();
-        if let ([Some(terms), Some(_)], None) =
-            (self.remotes.each_ref().map(Remote::terms), &disagreement)
-            && self
-                .measuring
-                .as_ref()
-                .is_none_or(|(current, _)| current != terms)
+        let versions = self.remotes.each_ref().map(Remote::version);
+        if let (Some(terms), Some(version), None) = (
+            self.remotes[0].terms(),
+            versions[0].min(versions[1]),
+            &disagreement,
+        ) && (self.measuring.as_ref())
+            .is_none_or(|(current, _)| (current, self.version) != (terms, version))
         {
-            self.begin(terms.clone());
+            self.begin(terms.clone(), version);
         }
         let current = self.measuring.as_ref().map(|(terms, _)| terms);
         for remote in &mut self.remotes {
-            remote.is_accepted = current.is_some() && remote.terms() == current;
+            remote.is_accepted = current.is_some()
+                && remote.terms() == current
+                && remote.version() >= Some(self.version);
             if disagreement.is_some() && !remote.is_accepted {
                 remote.disconnect();
             }
@@ -203,21 +209,28 @@ impl Segment<'_> {
         })
     }
 
-    fn begin(&mut self, terms: Terms) {
+    fn begin(&mut self, terms: Terms, version: Version) {
         self.finish();
+        self.version = version;
         let settings = Settings {
             seed: self.shared.key.seed(),
             ..terms.settings.clone()
         };
-        self.measuring = Some((
-            terms,
-            Reconciler::new(
-                &settings,
-                self.options.max_delay,
-                Clocks::Separate,
-                clock::now(),
-            ),
-        ));
+        // Collectors that name the same two probes share the probes' work.
+        let addresses = self
+            .options
+            .probes
+            .iter()
+            .flat_map(|it| it.bytes().chain([0]));
+        let name = addresses.fold(0, |name, byte| hash(name, byte.into(), 0));
+        let task = Task {
+            settings,
+            max_delay: self.options.max_delay,
+            clocks: Clocks::Separate,
+            segment: (version >= Version::Two).then_some(name),
+            has_filter: terms.filter.is_some(),
+        };
+        self.measuring = Some((terms, Reconciler::new(task, clock::now())));
         self.shared.refused.fetch_sub(
             std::mem::take(&mut self.is_refused).into(),
             Ordering::Relaxed,

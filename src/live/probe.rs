@@ -2,16 +2,15 @@
 
 use std::net::{SocketAddr, TcpListener};
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, PoisonError};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 
 use super::printer::Printer;
 use super::privileges::drop_privileges;
-use super::tap::Tap;
-use super::watch::history_bytes;
+use super::tap::{SharedStation, Tap};
 use super::{ProbeOptions, clock};
-use crate::engine::{Answer, History, Query, Settings};
+use crate::engine::{Answer, Memory, Query, Settings};
 use crate::link::{Key, LinkError, Served, Terms, serve};
 use crate::model::Event;
 use crate::packet::ProbeLinks;
@@ -24,8 +23,8 @@ const COMPLAIN_EVERY: Nanos = 10 * SECOND;
 
 struct Probe {
     terms: Terms,
-    history: RwLock<History>,
-    links: Arc<Mutex<ProbeLinks>>,
+    station: SharedStation,
+    links: Mutex<ProbeLinks>,
     log: Printer,
     next_complaint: Mutex<Time>,
 }
@@ -36,15 +35,15 @@ impl Served for Probe {
     }
 
     fn answer(&self, query: &Query) -> Answer {
-        self.history
-            .read()
-            .unwrap_or_else(PoisonError::into_inner)
-            .answer(query, clock::now())
+        self.station.answer(query)
     }
 
     fn share_links(&self, more: &ProbeLinks) -> ProbeLinks {
         let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
-        links.extend(more.ends());
+        if more.ends().len() > 0 {
+            links.extend(more.ends());
+            self.station.lock().set_links(&links);
+        }
         links.clone()
     }
 
@@ -76,48 +75,39 @@ pub fn probe(options: &ProbeOptions) -> anyhow::Result<()> {
         seed: key.seed(),
         ..options.settings.clone()
     };
-    let session = getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?;
     let listener = TcpListener::bind(options.listen)
         .with_context(|| format!("cannot listen on {}", options.listen))?;
     let address = listener.local_addr()?;
-    let tap = Tap::open(&options.interfaces, &options.capture, &settings)?;
+    let memory = Memory {
+        keep: options.history,
+        history_bytes: HISTORY_BYTES,
+    };
+    let tap = Tap::open(&options.interfaces, &options.capture, &settings, memory)?;
+    tap.station.lock().expect_protocol_1();
     drop_privileges(options.user.as_deref(), true)?;
 
     let stop = Stop::on_signal()?;
     let probe = Arc::new(Probe {
-        history: RwLock::new(History::new(
-            &settings,
-            session,
-            options.history,
-            history_bytes(HISTORY_BYTES, &settings),
-        )),
+        station: tap.station.clone(),
         terms: Terms {
             settings,
             filter: options.capture.filter.clone(),
         },
-        links: Arc::default(),
+        links: Mutex::default(),
         log: Printer::stderr(),
         next_complaint: Mutex::new(Time::MIN),
     });
-    let reports = tap.start(stop.clone(), probe.links.clone());
+    let notices = tap.start(stop.clone());
     serve(listener, key, probe.clone());
     probe.log.say(&format!(
         "capturing on {}, listening on {address}",
         options.interfaces.join(", ")
     ));
-    for report in reports {
-        let notices = report.add_to(
-            &mut probe
-                .history
-                .write()
-                .unwrap_or_else(PoisonError::into_inner),
-        );
-        for notice in notices {
-            match notice {
-                Event::Warning(it) => probe.log.say(&format!("warning: {}", it.message)),
-                Event::Detected(it) => probe.log.say(&it.message),
-                _ => {}
-            }
+    for notice in notices {
+        match notice {
+            Event::Warning(it) => probe.log.say(&format!("warning: {}", it.message)),
+            Event::Detected(it) => probe.log.say(&it.message),
+            _ => {}
         }
     }
     probe.log.flush();

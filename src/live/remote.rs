@@ -4,7 +4,7 @@ use std::cell::RefCell;
 
 use super::clock;
 use crate::engine::{Query, Reply, Source};
-use crate::link::{Client, Key, LinkError, Terms};
+use crate::link::{Client, Key, LinkError, Terms, Version};
 use crate::packet::ProbeLinks;
 use crate::time::{MILLISECOND, Nanos, Time};
 
@@ -54,6 +54,10 @@ impl<'a> Remote<'a> {
     pub fn disconnect(&mut self) {
         self.client = None;
         self.is_accepted = false;
+    }
+
+    pub fn version(&self) -> Option<Version> {
+        self.client.as_ref().map(Client::version)
     }
 
     pub fn terms(&self) -> Option<&Terms> {

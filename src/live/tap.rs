@@ -1,14 +1,15 @@
 //! The capture thread of one live point.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::Duration;
 
+use anyhow::anyhow;
 use crossbeam_channel::Receiver;
 
 use super::clock;
 use crate::capture::{CaptureOptions, DELIVERY, Interfaces};
-use crate::engine::{History, LiveMeter, PointSettings, Settings, Window};
+use crate::engine::{Answer, Memory, PointSettings, Query, Settings, Station};
 use crate::model::{CaptureStatus, Event, Notice};
 use crate::packet::{Filter, Frame, ProbeLinks};
 use crate::stop::Stop;
@@ -16,41 +17,38 @@ use crate::time::{MILLISECOND, Nanos, Time};
 
 /// How often drops and the interfaces' state are looked at, and windows are handed over.
 const ROUND: Nanos = 20 * MILLISECOND;
-const REPORTS_IN_FLIGHT: usize = 8;
+const NOTICES_IN_FLIGHT: usize = 64;
 
-/// What a capture thread hands over.
-pub(super) struct Report {
-    windows: Vec<Window>,
-    status: CaptureStatus,
-    notices: Vec<Event>,
-}
+/// A point's station, which its capture thread and those who ask it take turns at.
+#[derive(Clone)]
+pub(super) struct SharedStation(Arc<Mutex<Station>>);
 
-impl Report {
-    /// Returns what the user should hear of.
-    #[must_use]
-    pub fn add_to(self, history: &mut History) -> Vec<Event> {
-        self.windows
-            .into_iter()
-            .for_each(|window| history.push(window));
-        history.set_status(self.status);
-        self.notices
+impl SharedStation {
+    pub fn lock(&self) -> MutexGuard<'_, Station> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn answer(&self, query: &Query) -> Answer {
+        self.lock().answer(query, clock::now())
     }
 }
 
-/// A point's interfaces and its meter.
+/// A point's interfaces and its station.
 pub(super) struct Tap {
     interfaces: Interfaces,
-    meter: LiveMeter,
+    pub station: SharedStation,
     dropped: u64,
     /// No frame is taken to be older than this.
     latest: Time,
 }
 
 impl Tap {
+    /// `history_bytes` is raised if `--capacity` calls for it.
     pub fn open(
         names: &[String],
         options: &CaptureOptions,
         settings: &Settings,
+        memory: Memory,
     ) -> anyhow::Result<Tap> {
         let interfaces = Interfaces::open(names, options, settings.decoder, clock::now())?;
         let point = PointSettings {
@@ -59,46 +57,53 @@ impl Tap {
             mtu: interfaces.mtu(),
             links: ProbeLinks::default(),
         };
+        let memory = Memory {
+            // Room for a few dozen tables.
+            history_bytes: (memory.history_bytes).max(settings.capacity.saturating_mul(1600)),
+            ..memory
+        };
+        let session = getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?;
         let now = clock::now();
+        let station = Station::new(settings, point, memory, session, now);
         Ok(Tap {
             interfaces,
-            meter: LiveMeter::new(settings, &point, now),
+            station: SharedStation(Arc::new(Mutex::new(station))),
             dropped: 0,
             latest: now,
         })
     }
 
-    /// Captures on a new thread. Once `stop` is asked, a last report comes and the channel closes.
-    pub fn start(mut self, stop: Stop, links: Arc<Mutex<ProbeLinks>>) -> Receiver<Report> {
-        let (sender, reports) = crossbeam_channel::bounded(REPORTS_IN_FLIGHT);
+    /// Captures on a new thread, and gives what the user should hear of. Once `stop` is asked, the
+    /// last windows are published and the channel closes.
+    pub fn start(mut self, stop: Stop) -> Receiver<Event> {
+        let (sender, notices) = crossbeam_channel::bounded(NOTICES_IN_FLIGHT);
+        // So that the first answer shows the capture as it is.
+        self.publish(false)
+            .into_iter()
+            .for_each(|it| _ = sender.try_send(it));
         thread::spawn(move || {
-            let mut sent = None;
             loop {
                 let is_last = stop.is_asked();
                 self.capture_for_a_round();
-                self.meter
-                    .set_links(&links.lock().unwrap_or_else(PoisonError::into_inner));
-                if is_last {
-                    self.meter.finish(self.latest);
-                }
-                let report = self.report();
-                let is_news = sent.replace(report.status) != Some(report.status)
-                    || !report.windows.is_empty()
-                    || !report.notices.is_empty();
-                // Should the worker ever lag, the kernel drops packets and that is reported.
-                if (is_news && sender.send(report).is_err()) || is_last {
+                let is_heard = self
+                    .publish(is_last)
+                    .into_iter()
+                    .all(|it| sender.send(it).is_ok());
+                if is_last || !is_heard {
                     return;
                 }
             }
         });
-        reports
+        notices
     }
 
     fn capture_for_a_round(&mut self) {
         let end = clock::now() + ROUND;
         loop {
+            // Should a query ever keep it for long, the kernel drops packets and that is reported.
+            let mut guard = self.station.lock();
             let (now, epoch) = (clock::now(), clock::epoch());
-            let (meter, mut latest) = (&mut self.meter, self.latest);
+            let (station, mut latest) = (&mut *guard, self.latest);
             let (oldest, newest) = (latest - DELIVERY, now + DELIVERY);
             let has_caught_up = self.interfaces.read(
                 now + epoch,
@@ -107,14 +112,15 @@ impl Tap {
                     // The bounds matter only when the wall clock has just stepped.
                     let time = (frame.time - epoch).min(newest).max(oldest);
                     latest = latest.max(time);
-                    meter.frame(&Frame { time, ..frame }, class);
+                    station.frame(&Frame { time, ..frame }, class);
                 },
             );
             self.latest = latest;
             if has_caught_up {
                 self.latest = latest.max(now - DELIVERY);
-                self.meter.advance(now - DELIVERY);
+                station.advance(now - DELIVERY);
             }
+            drop(guard);
             match end - clock::now() {
                 ..=0 => return,
                 left if has_caught_up => self.interfaces.wait(Duration::from_nanos(left as u64)),
@@ -123,14 +129,24 @@ impl Tap {
         }
     }
 
-    /// Takes the closed windows, marked with the times in which the capture was blind.
-    fn report(&mut self) -> Report {
+    /// Offers the closed windows, marked with the times in which the capture was blind.
+    fn publish(&mut self, is_last: bool) -> Vec<Event> {
         let checkup = self.interfaces.check(clock::now(), self.latest);
+        let mut station = self.station.lock();
+        if is_last {
+            station.finish();
+        }
         for (why, from) in checkup.blind {
-            self.meter.blind(why, from, clock::now());
+            station.blind(why, from, clock::now());
         }
         self.dropped = self.dropped.saturating_add(checkup.dropped);
-        self.meter.set_mtu(self.interfaces.mtu());
+        station.set_mtu(self.interfaces.mtu());
+        station.publish(CaptureStatus {
+            up: checkup.is_up,
+            dropped: self.dropped,
+            drop_lag: checkup.drop_lag,
+            ..CaptureStatus::default()
+        });
         let resumed = checkup.resumed.iter().map(|name| {
             Event::Detected(Notice::new(
                 "capture_up",
@@ -138,15 +154,6 @@ impl Tap {
             ))
         });
         let warnings = checkup.warnings.into_iter().map(Event::Warning);
-        Report {
-            status: CaptureStatus {
-                up: checkup.is_up,
-                dropped: self.dropped,
-                drop_lag: checkup.drop_lag,
-                ..self.meter.status()
-            },
-            windows: self.meter.take_windows(),
-            notices: warnings.chain(resumed).collect(),
-        }
+        warnings.chain(resumed).collect()
     }
 }

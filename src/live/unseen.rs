@@ -34,7 +34,7 @@ impl Unseen {
             return false;
         };
         if verdict.doubt == Some(Doubt::CaptureDrops) {
-            self.leftovers += verdict.tally.unconfirmed;
+            self.leftovers += verdict.tally.unconfirmed - verdict.elsewhere;
         }
         verdict.start > (last + AFTERMATH).min(first + LONGEST_SPELL)
     }

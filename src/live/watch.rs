@@ -1,17 +1,17 @@
 //! `tapdiff watch`: two capture threads, and this one to subtract their tables.
 
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{anyhow, bail};
-use crossbeam_channel::{Receiver, Select};
+use crossbeam_channel::{Receiver, TryRecvError};
 
 use super::privileges::drop_privileges;
 use super::publisher::Outputs;
-use super::tap::{Report, Tap};
+use super::tap::{SharedStation, Tap};
 use super::{WatchOptions, clock};
-use crate::capture::host_addresses;
-use crate::engine::{Clocks, History, Query, Reconciler, Reply, Settings, Source};
+use crate::capture::{Routes, host_addresses};
+use crate::engine::{Clocks, Memory, Query, Reconciler, Reply, Settings, Source, Task};
 use crate::export::Server;
 use crate::model::{Event, Point};
 use crate::stop::Stop;
@@ -19,19 +19,16 @@ use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 const STEP: Duration = Duration::from_millis(50);
 /// Each point's windows, until they are subtracted.
-const HISTORY_BYTES: usize = 14 << 20;
+const HISTORY_BYTES: usize = 12 << 20;
 /// After a signal, capture goes on for `--max-delay` to settle what came before it, but no longer than this.
 pub(super) const LONGEST_FAREWELL: Nanos = 3 * SECOND;
 const ADDRESSES_EVERY: Nanos = 5 * SECOND;
 
-/// A point in this process.
-struct Local(History);
-
-impl Source for Local {
+impl Source for SharedStation {
     fn ask(&mut self, query: &Query) -> Option<Reply> {
         let now = clock::now();
         Some(Reply {
-            answer: self.0.answer(query, now),
+            answer: self.answer(query),
             asked: now,
             answered: now,
         })
@@ -45,29 +42,39 @@ pub fn watch(options: &WatchOptions) -> anyhow::Result<()> {
         seed,
         ..options.settings.clone()
     };
-    let open = |point: Point| Tap::open(&options.interfaces[point], &options.capture, &settings);
+    let memory = Memory {
+        keep: 2 * options.max_delay + 8 * settings.interval + 10 * SECOND,
+        history_bytes: HISTORY_BYTES,
+    };
+    let open = |point: Point| {
+        Tap::open(
+            &options.interfaces[point],
+            &options.capture,
+            &settings,
+            memory,
+        )
+    };
     let taps = [open(Point::Upstream)?, open(Point::Downstream)?];
-    let mut reconciler =
-        Reconciler::new(&settings, options.max_delay, Clocks::Shared, clock::now());
+    let task = Task {
+        settings,
+        max_delay: options.max_delay,
+        clocks: Clocks::Shared,
+        segment: Some(0),
+        has_filter: options.capture.filter.is_some(),
+    };
+    let mut reconciler = Reconciler::new(task, clock::now());
+    reconciler.set_routing(Box::new(Routes::new(options.interfaces.clone())));
     let server = Server::bind(options.output.listen)?;
     drop_privileges(options.user.as_deref(), true)?;
 
     let (signal, stop_taps) = (Stop::on_signal()?, Stop::default());
     let outputs = Outputs::new(&options.output);
     let mut publisher = outputs.segment(&options.segment);
-    let reports = taps.map(|tap| tap.start(stop_taps.clone(), Arc::default()));
-    let keep = 2 * options.max_delay + 8 * settings.interval + 10 * SECOND;
-    let [mut up, mut down] = [(); 2].map(|()| {
-        Local(History::new(
-            &settings,
-            0,
-            keep,
-            history_bytes(HISTORY_BYTES, &settings),
-        ))
-    });
+    let [mut up, mut down] = taps.each_ref().map(|tap| tap.station.clone());
+    let notices = taps.map(|tap| tap.start(stop_taps.clone()));
     let (mut end, mut addresses_due, mut server) = (Time::MAX, Time::MIN, Some(server));
     while clock::now() < end {
-        publisher.publish(receive(&reports, [&mut up.0, &mut down.0])?);
+        publisher.publish(receive(&notices)?);
         let now = clock::now();
         if now >= addresses_due {
             reconciler.set_own_addresses(host_addresses());
@@ -82,42 +89,27 @@ pub fn watch(options: &WatchOptions) -> anyhow::Result<()> {
         if signal.is_asked() {
             end = end.min(now + options.max_delay.min(LONGEST_FAREWELL) + 100 * MILLISECOND);
         }
+        thread::sleep(STEP);
     }
     stop_taps.ask();
-    for (reports, local) in reports.iter().zip([&mut up, &mut down]) {
-        reports
-            .iter()
-            .for_each(|report| publisher.publish(report.add_to(&mut local.0)));
-    }
+    publisher.publish(notices.into_iter().flatten().collect());
     publisher.publish(reconciler.finish(clock::now(), [&mut up, &mut down]));
     publisher.summarise();
     outputs.flush();
     Ok(())
 }
 
-/// `usual`, or room for a few dozen tables if `--capacity` makes that more.
-pub(super) fn history_bytes(usual: usize, settings: &Settings) -> usize {
-    usual.max(settings.capacity.saturating_mul(1600))
-}
-
-/// Takes in reports for the length of a step, and returns their notices.
-fn receive(
-    reports: &[Receiver<Report>; 2],
-    histories: [&mut History; 2],
-) -> anyhow::Result<Vec<Event>> {
-    let mut notices = Vec::new();
-    let deadline = Instant::now() + STEP;
-    let mut select = Select::new();
-    reports.iter().for_each(|reports| _ = select.recv(reports));
-    while let Ok(ready) = select.select_deadline(deadline) {
-        let point = ready.index();
-        let Ok(report) = ready.recv(&reports[point]) else {
-            bail!("a capture thread failed");
-        };
-        notices.extend(report.add_to(histories[point]));
-        if Instant::now() >= deadline {
-            break;
+/// What the capture threads have to say.
+fn receive(notices: &[Receiver<Event>; 2]) -> anyhow::Result<Vec<Event>> {
+    let mut heard = Vec::new();
+    for notices in notices {
+        loop {
+            match notices.try_recv() {
+                Ok(notice) => heard.push(notice),
+                Err(TryRecvError::Empty) => break,
+                Err(TryRecvError::Disconnected) => bail!("a capture thread failed"),
+            }
         }
     }
-    Ok(notices)
+    Ok(heard)
 }

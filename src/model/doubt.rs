@@ -28,11 +28,23 @@ pub enum Doubt {
     CaptureMissed,
     /// Nothing tells which way they travel, and so whether they are lost or unexpected.
     UnknownDirection,
+    /// A live run had not yet learned what the path does to packets, or was learning it anew.
+    Learning,
+    /// Identical packets kept coming, and no moment showed how many were on their way.
+    Identical,
     /// The other capture holds frames of that time in which no packet can be found.
     Unreadable,
 }
 
 impl Doubt {
+    /// Whether every live run has such packets, so that only the suspect ones call for attention.
+    pub fn is_routine(self) -> bool {
+        matches!(
+            self,
+            Doubt::OutsideCommonTime | Doubt::NeverCrosses | Doubt::Learning
+        )
+    }
+
     /// The name in reports.
     pub fn name(self) -> &'static str {
         match self {
@@ -47,6 +59,8 @@ impl Doubt {
             Doubt::Rewritten => "rewritten",
             Doubt::CaptureMissed => "capture_missed",
             Doubt::UnknownDirection => "unknown_direction",
+            Doubt::Learning => "learning",
+            Doubt::Identical => "identical_packets",
             Doubt::Unreadable => "unreadable",
         }
     }
@@ -65,6 +79,8 @@ impl Doubt {
             Doubt::Rewritten => "something between the points rewrites the packets",
             Doubt::CaptureMissed => "the other capture missed packets",
             Doubt::UnknownDirection => "nothing tells which way they travel",
+            Doubt::Learning => "the path was still being learned",
+            Doubt::Identical => "identical packets may still be on their way",
             Doubt::Unreadable => "the other capture holds frames that cannot be read",
         }
     }

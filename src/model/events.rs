@@ -21,6 +21,8 @@ pub struct Verdict {
     pub doubt: Option<Doubt>,
     /// The counts.
     pub tally: Tally,
+    /// The part of `tally.unconfirmed` that belongs elsewhere, whatever `doubt` says of the rest.
+    pub elsewhere: u64,
     /// The flows that lost something, worst first.
     pub flows: Vec<FlowLoss>,
     /// The flows of the unexpected packets that were named, largest first.
@@ -44,6 +46,7 @@ impl Verdict {
             outcome: Outcome::Clean,
             doubt: None,
             tally: Tally::default(),
+            elsewhere: 0,
             flows: Vec::new(),
             unexpected_flows: Vec::new(),
             suspect_flows: Vec::new(),

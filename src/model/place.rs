@@ -53,6 +53,11 @@ impl Direction {
         Point::BOTH[self as usize]
     }
 
+    /// The traffic that passes `point` first.
+    pub fn starting_at(point: Point) -> Direction {
+        Direction::BOTH[point as usize]
+    }
+
     /// Which of its points `point` is to this traffic.
     pub fn side_of(self, point: Point) -> Side {
         Side::BOTH[usize::from(point != self.first_point())]

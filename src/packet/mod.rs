@@ -1,6 +1,5 @@
 //! Turns a frame into a flow and a fingerprint. Knows nothing of tables.
 
-mod batch;
 mod channels;
 mod checksum;
 mod common;
@@ -20,10 +19,10 @@ mod rules;
 mod segments;
 mod shifts;
 mod sighting;
+mod sink;
 mod view;
 mod wireless;
 
-pub use batch::{Batch, Sink};
 pub use channels::Channel;
 pub use checksum::Checksum;
 pub use copies::{Copies, MAX_FOLD};
@@ -40,3 +39,4 @@ pub use role::{Rejection, Role, tcp_flag};
 pub use rules::{ETHERNET_MTU, Rules};
 pub use shifts::Shifts;
 pub use sighting::Sighting;
+pub use sink::Sink;

@@ -189,14 +189,10 @@ impl Lines<'_> {
 
 /// Traffic that belongs elsewhere is always there, and so is that at the edges of a run.
 fn is_notable(it: &Verdict) -> bool {
-    let is_routine = matches!(
-        it.doubt,
-        Some(Doubt::NeverCrosses | Doubt::OutsideCommonTime)
-    );
-    let doubtful = if is_routine {
+    let doubtful = if it.doubt.is_some_and(Doubt::is_routine) {
         it.tally.suspect
     } else {
-        it.tally.unconfirmed
+        it.tally.unconfirmed - it.elsewhere
     };
     it.tally.lost + it.tally.unexpected + doubtful > 0
 }

@@ -1,6 +1,6 @@
 //! Captures, probes and collectors that fail.
 
-use tapdiff::internals::Doubt;
+use tapdiff::internals::{Doubt, Version};
 
 use crate::support::oracle::Outcome;
 use crate::support::path::{Path, Trace};
@@ -76,7 +76,7 @@ fn each_gap_is_unconfirmed_with_its_reason_and_the_rest_is_exact() {
 #[test]
 fn no_mix_of_faults_gives_false_loss_or_a_double_count() {
     // The last few have a clock that jumps unheard, or identical packets around a blind time.
-    for seed in seeds(200).chain([823, 1282, 1365, 3976]) {
+    for seed in seeds(120).chain([472, 541, 716, 760, 823, 1282, 1365, 1498, 2843, 3605, 3976]) {
         let (traffic, path) = random_case(seed);
         let traffic = Traffic {
             per_second: traffic.per_second.min(500),
@@ -96,6 +96,11 @@ fn no_mix_of_faults_gives_false_loss_or_a_double_count() {
             history: rng.i64(3..20) * SECOND,
             round_trip: rng.i64(0..400) * MS,
             frozen: stretch(rng),
+            version: if seed % 4 == 3 {
+                Version::One
+            } else {
+                Version::Two
+            },
             ..World::of_probes()
         };
         for faults in &mut world.faults {

@@ -1,6 +1,6 @@
 //! Every kind of path, with sound captures.
 
-use tapdiff::internals::Settings;
+use tapdiff::internals::{Settings, Version};
 
 use crate::support::oracle::Outcome;
 use crate::support::path::Path;
@@ -14,11 +14,7 @@ fn random_paths_agree_with_an_exact_join() {
     for seed in seeds(150).chain([557]) {
         let (traffic, path) = random_case(seed);
         let trace = path.trace(traffic);
-        let mut world = if seed % 2 == 0 {
-            World::default()
-        } else {
-            World::of_probes()
-        };
+        let mut world = World::of_seed(seed);
         // Room for every packet of the longest pair of windows.
         world.settings.capacity = 1 << 15;
         let results = world.run(&trace);
@@ -52,11 +48,7 @@ fn more_loss_than_the_table_holds_keeps_the_totals_exact() {
             idle: (0.0, 0),
             ..traffic
         });
-        let mut world = if seed % 2 == 0 {
-            World::default()
-        } else {
-            World::of_probes()
-        };
+        let mut world = World::of_seed(seed);
         world.settings.capacity = 128;
         let (results, truth) = (world.run(&trace), Outcome::of_join(&trace));
         let case = (seed, traffic, path, &results.doubts);
@@ -174,17 +166,12 @@ fn bandwidth_follows_loss() {
             }
             .trace(traffic),
         );
-        // The run is ten seconds longer than its traffic.
-        let busy = results.bytes_per_second.map(|bytes| bytes as f64 * 1.5);
-        let allowed = if loss == 0.0 {
-            2000.0 * 1.3
-        } else {
-            16_000.0 + 200.0 * loss * per_second as f64
+        let allowed = match loss {
+            0.0 => 2000.0,
+            _ => 16_000.0 + 300.0 * loss * per_second as f64,
         };
-        assert!(
-            busy.iter().all(|&bytes| bytes <= allowed),
-            "{busy:?} at {per_second}, {loss}"
-        );
+        let bytes = results.bandwidth(0..20);
+        assert!(bytes as f64 <= allowed, "{bytes} at {per_second}, {loss}");
     }
 }
 
@@ -202,6 +189,7 @@ fn traffic_that_goes_the_wrong_way_is_named() {
     });
     let results = World {
         settings: Settings::default(),
+        version: Version::One,
         ..World::default()
     }
     .run(&trace);

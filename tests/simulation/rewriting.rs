@@ -1,5 +1,7 @@
 //! Paths that change packets or their boundaries.
 
+use tapdiff::internals::Version;
+
 use crate::support::oracle::Outcome;
 use crate::support::packet::{Packet, coalesced};
 use crate::support::path::Path;
@@ -35,7 +37,7 @@ fn across_a_nat_flows_keep_their_addresses() {
 }
 
 #[test]
-fn rewriting_that_no_flag_allows_for_is_named_and_not_called_loss() {
+fn rewriting_that_protocol_1_cannot_learn_is_named_and_not_called_loss() {
     let clean = Path {
         loss: 0.0,
         ..Path::default()
@@ -49,7 +51,7 @@ fn rewriting_that_no_flag_allows_for_is_named_and_not_called_loss() {
     translated.translate(true, false);
     renumbered.rewrite(1, |packet| packet.seq_shift = 12_345);
     for (trace, flag) in [(&translated, "--nat"), (&renumbered, "--ignore-tcp-seq")] {
-        let results = world(false).run(trace);
+        let results = world(false).speaking(Version::One).run(trace);
         assert_eq!(results.outcome.lost, [0; 2], "{flag}");
         assert!(
             results.warnings.iter().any(|it| it.contains(flag)),

@@ -3,21 +3,19 @@
 use std::ops::Range;
 
 use tapdiff::internals::{
-    Body, CaptureStatus, Clocks, Direction, Doubt, Event, History, LiveMeter, ProbeLinks, Query,
-    Reconciler, Reply, Request, Response, Settings, Source, Tally, Time, Version, class,
+    Body, CaptureStatus, Clocks, Doubt, Flow, Point, ProbeLinks, Query, Reconciler, Reply, Request,
+    Response, Routing, Settings, Source, Station, Task, Time, Version, Way, class,
 };
 
+use crate::results::Results;
 use crate::support::frames::Link;
-use crate::support::meters::{captured, live_meter};
-use crate::support::oracle::Outcome;
+use crate::support::meters::{captured, station};
 use crate::support::packet::Packet;
 use crate::support::path::Trace;
 use crate::support::{MS, SECOND, START, UPSTREAM_NETS};
 
 const TICK: i64 = 20 * MS;
-
 const DELIVERY: i64 = 60 * MS;
-const HISTORY_BYTES: usize = 36 << 20;
 /// The TCP, IP and Ethernet headers, length and tag of a request, its answer and an acknowledgement.
 const EXCHANGE_OVERHEAD: usize = 3 * 66 + 2 * 20;
 
@@ -33,11 +31,54 @@ pub struct Faults {
     pub dropping: Range<i64>,
 }
 
+/// Where the points are, and so what their hosts know of a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Site {
+    /// On a feed of mirrored packets, which tells nothing.
+    Feed,
+    /// On the two sides of one router or bridge.
+    Router,
+    /// On two hosts that face each other.
+    Ends,
+    /// On taps at the two sides of a router.
+    RouterTaps,
+    /// On taps at the two sides of a switch.
+    SwitchTaps,
+}
+
+impl Site {
+    fn class(self, point: usize, packet: &Packet) -> u16 {
+        let is_entering = packet.direction == point;
+        let sender = || {
+            let last = packet
+                .src
+                .ip()
+                .to_string()
+                .bytes()
+                .fold(0u8, u8::wrapping_add);
+            class::of_sender([2, 0, 0, packet.direction as u8, 0, last])
+        };
+        match (self, is_entering) {
+            (Site::Feed, _) => class::UNKNOWN,
+            (Site::Router, true) | (Site::Ends, false) => class::INCOMING,
+            (Site::Router, false) | (Site::Ends, true) => class::OUTGOING,
+            (Site::RouterTaps, false) => class::of_sender([2, 1, 0, 0, 0, point as u8]),
+            (Site::RouterTaps | Site::SwitchTaps, _) => sender(),
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct World {
     pub settings: Settings,
     pub max_delay: i64,
     pub clocks: Clocks,
+    pub version: Version,
+    pub site: Site,
+    /// What each point sees a packet in.
+    pub links: fn(usize, &Packet) -> Link,
+    /// The routes of the host that holds both points.
+    pub routes: Option<fn(&Flow) -> Way>,
     pub history: i64,
     pub round_trip: i64,
     pub faults: [Faults; 2],
@@ -45,6 +86,7 @@ pub struct World {
 }
 
 impl Default for World {
+    /// `watch` with `--upstream-net`.
     fn default() -> World {
         World {
             settings: Settings {
@@ -53,6 +95,10 @@ impl Default for World {
             },
             max_delay: SECOND,
             clocks: Clocks::Shared,
+            version: Version::Two,
+            site: Site::Feed,
+            links: |_, _| Link::Ethernet,
+            routes: None,
             history: 60 * SECOND,
             round_trip: 0,
             faults: Default::default(),
@@ -61,40 +107,33 @@ impl Default for World {
     }
 }
 
-#[derive(Default)]
-pub struct Results {
-    pub tallies: [Tally; 2],
-    /// With the flows that are exact.
-    pub outcome: Outcome,
-    /// Every flow's lost packets, estimates included.
-    pub estimates: Outcome,
-    pub doubts: Vec<Doubt>,
-    pub warnings: Vec<String>,
-    pub delays: Vec<i64>,
-    /// The longest from the start of a window with loss to its verdict.
-    pub slowest_news: i64,
-    /// By point.
-    pub bytes_per_second: [usize; 2],
+struct Routes(fn(&Flow) -> Way);
+
+impl Routing for Routes {
+    fn way(&mut self, _: Point, _: u16, flow: &Flow) -> Way {
+        self.0(flow)
+    }
 }
 
-struct Point<'a> {
+struct Probe<'a> {
     world: &'a World,
-    faults: &'a Faults,
+    point: usize,
     packets: &'a [Packet],
-    running: Option<(LiveMeter, History)>,
+    running: Option<Station>,
     /// Since the traffic's start.
     now: i64,
-    bytes: usize,
+    /// The link's bytes in each second.
+    bytes: Vec<usize>,
 }
 
-impl Point<'_> {
+impl Probe<'_> {
     fn clock(&self, time: i64) -> Time {
         let Faults {
             clock_offset,
             drift_ppm,
             jump,
             ..
-        } = *self.faults;
+        } = self.world.faults[self.point];
         Time(
             time + clock_offset
                 + time / 1_000_000 * drift_ppm
@@ -103,66 +142,70 @@ impl Point<'_> {
     }
 
     fn tick(&mut self, now: i64) {
+        let (world, faults) = (self.world, &self.world.faults[self.point]);
         self.now = now;
+        self.bytes.resize((now / SECOND).max(0) as usize + 1, 0);
         let (delivered, rest) = self.packets.split_at(
             self.packets
                 .partition_point(|it| it.time - START < now - DELIVERY),
         );
         self.packets = rest;
-        if self.faults.restarting.contains(&now) {
+        if faults.restarting.contains(&now) {
             self.running = None;
             return;
         }
-        let (settings, known) = (&self.world.settings, self.clock(now - DELIVERY));
-        let Some((mut meter, mut history)) = self.running.take() else {
-            let history = History::new(settings, now as u64, self.world.history, HISTORY_BYTES);
-            self.running = Some((live_meter(settings, known), history));
+        let known = self.clock(now - DELIVERY);
+        let Some(mut station) = self.running.take() else {
+            let mut station = station(&world.settings, world.history, now as u64, known);
+            if world.version == Version::One {
+                station.expect_protocol_1();
+            }
+            self.running = Some(station);
             return;
         };
         for packet in delivered {
             let time = self.clock(packet.time - START);
-            if self.faults.dropping.contains(&(packet.time - START)) && packet.id % 3 == 0 {
-                meter.blind(Doubt::CaptureDrops, known - TICK - MS, known);
+            if faults.dropping.contains(&(packet.time - START)) && packet.id % 3 == 0 {
+                station.blind(Doubt::CaptureDrops, known - TICK - MS, known);
                 continue;
             }
-            meter.frame(
-                &captured(&Link::Ethernet.frame(packet), time),
-                class::UNKNOWN,
+            let frame = (world.links)(self.point, packet).frame(packet);
+            station.frame(
+                &captured(&frame, time),
+                world.site.class(self.point, packet),
             );
         }
-        meter.advance(known);
-        meter
-            .take_windows()
-            .into_iter()
-            .for_each(|window| history.push(window));
-        history.set_status(CaptureStatus {
+        station.advance(known);
+        station.publish(CaptureStatus {
             up: true,
-            ..meter.status()
+            ..CaptureStatus::default()
         });
-        self.running = Some((meter, history));
+        self.running = Some(station);
     }
 }
 
-impl Source for Point<'_> {
+impl Source for Probe<'_> {
     fn ask(&mut self, query: &Query) -> Option<Reply> {
-        let (_, history) = self
-            .running
-            .as_ref()
-            .filter(|_| !self.faults.unreachable.contains(&self.now))?;
-        let (version, links) = (Version::One, ProbeLinks::default());
+        let (world, now) = (self.world, self.clock(self.now));
+        let is_in_reach = !world.faults[self.point].unreachable.contains(&self.now);
+        let station = self.running.as_mut().filter(|_| is_in_reach)?;
+        let (version, links) = (world.version, ProbeLinks::default());
         let request = version.write_request(Request {
             links: links.clone(),
             query: Some(query.clone()),
         });
-        let body = Body::Answer(history.answer(query, self.clock(self.now)));
+        let request = request.expect("a query of its version");
+        assert!(request.len() <= tapdiff::internals::MAX_QUERY_BYTES);
+        let query = version.read_request(&request).unwrap().query.unwrap();
+        let body = Body::Answer(station.answer(&query, now));
         let response = version.write_response(Response { links, body });
-        self.bytes +=
+        *self.bytes.last_mut().unwrap() +=
             request.len() + response.len() + EXCHANGE_OVERHEAD + response.len() / 1448 * 66;
         let Body::Answer(answer) = version.read_response(&response)?.body else {
             return None;
         };
         // The way there is the longer one.
-        let (there, back) = (self.world.round_trip * 3 / 4, self.world.round_trip / 4);
+        let (there, back) = (world.round_trip * 3 / 4, world.round_trip / 4);
         Some(Reply {
             answer,
             asked: Time(self.now - there),
@@ -172,7 +215,7 @@ impl Source for Point<'_> {
 }
 
 impl World {
-    /// Two probes whose clocks are 37 s apart and drift.
+    /// Two probes with `--upstream-net`, whose clocks are 37 s apart and drift.
     pub fn of_probes() -> World {
         let faults =
             [(5 * SECOND, -40), (42 * SECOND, 60)].map(|(clock_offset, drift_ppm)| Faults {
@@ -185,6 +228,29 @@ impl World {
             round_trip: 20 * MS,
             faults,
             ..World::default()
+        }
+    }
+
+    /// `watch`, probes of this release and probes of protocol 1 in turn.
+    pub fn of_seed(seed: u64) -> World {
+        match seed % 4 {
+            0 | 2 => World::default(),
+            1 => World::of_probes(),
+            _ => World::of_probes().speaking(Version::One),
+        }
+    }
+
+    pub fn speaking(self, version: Version) -> World {
+        World { version, ..self }
+    }
+
+    /// The same without any measurement flag.
+    pub fn unaided(self, site: Site) -> World {
+        let settings = Settings::default();
+        World {
+            settings,
+            site,
+            ..self
         }
     }
 
@@ -203,16 +269,25 @@ impl World {
             .map(|it| it.unreachable.end.max(it.restarting.end))
             .fold(self.frozen.end, i64::max);
         let end = last.max(faults_end) + self.max_delay + 4 * self.settings.interval + 2 * SECOND;
-        let [mut up, mut down] = [0, 1].map(|point| Point {
+        let [mut up, mut down] = [0, 1].map(|point| Probe {
             world: self,
-            faults: &self.faults[point],
+            point,
             packets: &trace.points[point],
             running: None,
             now: start,
-            bytes: 0,
+            bytes: Vec::new(),
         });
-        let mut reconciler =
-            Reconciler::new(&self.settings, self.max_delay, self.clocks, Time(start));
+        let task = Task {
+            settings: self.settings.clone(),
+            max_delay: self.max_delay,
+            clocks: self.clocks,
+            segment: (self.version == Version::Two).then_some(1),
+            has_filter: false,
+        };
+        let mut reconciler = Reconciler::new(task, Time(start));
+        if let Some(routes) = self.routes {
+            reconciler.set_routing(Box::new(Routes(routes)));
+        }
         let mut results = Results::default();
         // As `watch` and `collect` step.
         let poll = if self.clocks == Clocks::Shared {
@@ -228,54 +303,7 @@ impl World {
             }
         }
         results.add(reconciler.finish(Time(end), [&mut up, &mut down]), end);
-        results.bytes_per_second = [up.bytes, down.bytes]
-            .map(|bytes| (bytes as f64 * 1e9 / (end - start) as f64) as usize);
+        results.link_bytes = [up.bytes, down.bytes];
         results
-    }
-}
-
-impl Results {
-    fn add(&mut self, events: Vec<Event>, now: i64) {
-        for event in events {
-            let verdict = match event {
-                Event::Verdict(verdict) => verdict,
-                Event::Warning(notice) => {
-                    self.warnings.push(notice.message);
-                    continue;
-                }
-                Event::Status(..) | Event::Detected(_) | Event::Cause(_) => continue,
-            };
-            let (direction, tally) = (verdict.direction as usize, verdict.tally);
-            assert!(
-                tally.lost + tally.received <= tally.sent && tally.unattributed <= tally.lost,
-                "{verdict:?}"
-            );
-            self.tallies[direction] += tally;
-            self.outcome.lost[direction] += tally.lost;
-            self.outcome.unexpected[direction] += tally.unexpected;
-            self.outcome.unconfirmed[direction] += tally.unconfirmed;
-            for loss in &verdict.flows {
-                let name = format!("{} {}", loss.direction.name(), loss.flow);
-                loss.exact.then(|| {
-                    self.outcome
-                        .add_flow(name.clone(), loss.packets, loss.bytes)
-                });
-                self.estimates.add_flow(name, loss.packets, loss.bytes);
-            }
-            self.doubts
-                .extend(verdict.doubt.filter(|_| tally.unconfirmed > 0));
-            self.delays.extend(
-                verdict
-                    .delay
-                    .filter(|_| verdict.direction == Direction::Forward),
-            );
-            if tally.lost > 0 {
-                self.slowest_news = self.slowest_news.max(now - verdict.start.0);
-            }
-        }
-    }
-
-    pub fn sent(&self) -> [u64; 2] {
-        self.tallies.map(|tally| tally.sent)
     }
 }

@@ -1,18 +1,26 @@
-//! Feeding tapdiff's live meter directly.
+//! Feeding tapdiff's live engine directly.
 
-use tapdiff::internals::{self, LinkType, LiveMeter, PointSettings, Settings, Time};
+use tapdiff::internals::{self, LinkType, Memory, PointSettings, Settings, Station, Time};
 
 use super::frames::Frame;
 
-/// The meter of a point on plain Ethernet.
-pub fn live_meter(settings: &Settings, start: Time) -> LiveMeter {
-    let point = PointSettings {
+/// A point on plain Ethernet.
+pub fn plain_point() -> PointSettings {
+    PointSettings {
         filter: None,
         dedup: false,
         mtu: 1500,
         links: Default::default(),
+    }
+}
+
+/// The station of such a point, with a probe's memory.
+pub fn station(settings: &Settings, keep: i64, session: u64, start: Time) -> Station {
+    let memory = Memory {
+        keep,
+        history_bytes: 36 << 20,
     };
-    LiveMeter::new(settings, &point, start)
+    Station::new(settings, plain_point(), memory, session, start)
 }
 
 /// An Ethernet frame as a capture delivers it, stamped with the point's own `time`.

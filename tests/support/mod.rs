@@ -28,14 +28,17 @@ pub const UPSTREAM_NETS: [&str; 2] = ["10.0.0.0/8", "2001:db8:1::/48"];
 
 /// The seeds of a property test: `usual` many, or the range in `TAPDIFF_SEEDS`, such as `0..500`.
 pub fn seeds(usual: u64) -> std::ops::Range<u64> {
-    let range = |text: String| {
-        text.split_once("..")
-            .and_then(|(from, to)| Some(from.parse().ok()?..to.parse().ok()?))
+    let Some(text) = std::env::var_os("TAPDIFF_SEEDS") else {
+        return 0..usual;
     };
-    std::env::var("TAPDIFF_SEEDS")
-        .ok()
-        .and_then(range)
-        .unwrap_or(0..usual)
+    let range = text.to_str().and_then(seed_range);
+    range.unwrap_or_else(|| panic!("TAPDIFF_SEEDS is {text:?}, and must be a range such as 0..500"))
+}
+
+/// `None` unless `text` is a range that holds a seed.
+pub fn seed_range(text: &str) -> Option<std::ops::Range<u64>> {
+    let (from, to) = text.split_once("..")?;
+    Some(from.parse().ok()?..to.parse().ok()?).filter(|it| !it.is_empty())
 }
 
 /// Traffic and a path with any mix of loss, bursts, delay, jitter, reordering, duplicates,

@@ -55,6 +55,17 @@ pub enum Crossing {
     Conversation,
 }
 
+impl Crossing {
+    /// That of a packet whose conversation crosses. Its own flow may still go by another path, as
+    /// with asymmetric routes or a capture of one direction: it never crosses, yet reaches its peer.
+    pub fn of_conversation(goes_by_another_path: bool) -> Crossing {
+        match goes_by_another_path {
+            true => Crossing::Elsewhere,
+            false => Crossing::Conversation,
+        }
+    }
+}
+
 /// What a packet's conversation shows at the point that saw it, and what other points show.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Testimony {

@@ -1,16 +1,16 @@
 //! The meter of a live point: it also closes windows as time passes, and marks its own blindness.
 
-use super::{Layout, Meter, Purpose};
-use crate::engine::window::{Blindness, Ending, Window};
-use crate::engine::{Nets, PointSettings, Settings};
-use crate::model::{CaptureStatus, Direction, Doubt, Point};
-use crate::packet::{Batch, Copies, Decoder, Frame, Observer, ProbeLinks, Rules, Sighting, Sink};
-use crate::time::{MILLISECOND, Nanos, SECOND, Time};
+use super::lanes::Lanes;
+use super::{Layout, Purpose};
+use crate::engine::evidence::Register;
+use crate::engine::window::{Blindness, Ending, Window, silence};
+use crate::engine::{Plan, PointSettings, Settings};
+use crate::model::{CaptureStatus, Doubt};
+use crate::packet::{Copies, Frame, Glimpses, Observer, ProbeLinks, Rules, Sink};
+use crate::time::{Nanos, SECOND, Time};
 
-/// However long the interval, a silence this long closes the window.
-const LONGEST_SILENCE: Nanos = 500 * MILLISECOND;
-/// The packets in one look for mirror copies.
-const GLIMPSES: usize = 256;
+/// The packets that are glimpsed of one stretch.
+const GLIMPSES: usize = 128;
 /// Blind times beyond this many are merged.
 const MAX_BLIND_TIMES: usize = 64;
 
@@ -22,89 +22,67 @@ pub struct LiveMeter {
     /// The time up to which windows have been closed, and when that may next be needed.
     advanced: Time,
     next_tick: Time,
+    /// When it next looks for mirror copies by itself, since nobody takes its glimpses.
     next_mirror_look: Time,
     sees_mirror_copies: bool,
     blind_times: Vec<Blindness>,
 }
 
-struct Lanes {
-    nets: Nets,
-    waiting: [Batch; 2],
-    meters: Vec<Meter>,
-    closed: Vec<Window>,
-}
-
-impl Sink for Lanes {
-    #[inline(always)]
-    fn accept(&mut self, sighting: Sighting) {
-        let lane = if self.meters.len() == 1 {
-            0
-        } else {
-            self.nets.direction(sighting.flow.src) as usize
-        };
-        if self.waiting[lane].push(sighting) {
-            self.count(lane);
-        }
-    }
-}
-
-impl Lanes {
-    #[inline(never)]
-    fn count(&mut self, lane: usize) {
-        let (sightings, closed) = (self.waiting[lane].take(), &mut self.closed);
-        match &mut self.meters[..] {
-            [only] => only.add_all(sightings, |it| self.nets.direction(it.flow.src), closed),
-            both => both[lane].add_all(sightings, |_| Direction::BOTH[lane], closed),
-        }
-    }
-
-    fn count_all(&mut self) {
-        (0..self.meters.len()).for_each(|lane| self.count(lane));
-    }
-}
-
 impl LiveMeter {
     /// A meter whose capture has been open since `start`.
-    pub fn new(settings: &Settings, point: &PointSettings, start: Time) -> LiveMeter {
-        let identity = settings.live_identity();
+    pub fn new(settings: &Settings, plan: &Plan, point: &PointSettings, start: Time) -> LiveMeter {
+        let mut meter = LiveMeter::without_evidence(settings, plan, point, start);
+        meter.lanes.register = Some(Register::new(start));
+        meter.observer.start_glimpsing(GLIMPSES);
+        meter.next_mirror_look = Time::MAX;
+        meter
+    }
+
+    /// The same for protocol 1, which has no use for conversations or glimpses.
+    pub fn without_evidence(
+        settings: &Settings,
+        plan: &Plan,
+        point: &PointSettings,
+        start: Time,
+    ) -> LiveMeter {
         let layout = Layout {
-            identity,
+            identity: plan.identity,
             capacity: settings.capacity,
             interval: settings.interval,
             purpose: Purpose::Live,
         };
-        let rules = Rules {
-            decoder: Decoder {
-                as_protocol_1: true,
-                ..settings.decoder
-            },
+        let mut observer = Observer::new(Rules {
             filter: point.filter.clone(),
             mtu: point.mtu,
-            copies: point.dedup.then(Copies::assumed),
+            copies: plan.copies.clone().or(point.dedup.then(Copies::assumed)),
             links: point.links.clone(),
-            ..Rules::new(identity)
-        };
-        let mut observer = Observer::new(rules);
+            ..plan.rules()
+        });
         if !point.dedup {
             observer.start_glimpsing(GLIMPSES);
         }
-        // A live point may be upstream in one segment and downstream in another; its reconciler knows which.
-        let meter = |&lane| Meter::new(layout, Point::Upstream, lane, start);
         LiveMeter {
             observer,
-            sees_mirror_copies: false,
-            lanes: Lanes {
-                nets: Nets::new(&settings.upstream_nets),
-                meters: settings.live_lanes().iter().map(meter).collect(),
-                waiting: Default::default(),
-                closed: Vec::new(),
-            },
+            lanes: Lanes::new(layout, &plan.sorting, start),
             interval: settings.interval,
             advanced: start,
             next_tick: start,
             next_mirror_look: start,
+            sees_mirror_copies: false,
             blind_times: Vec::new(),
         }
+    }
+
+    /// What it knows of conversations.
+    pub fn register(&mut self) -> Option<&mut Register> {
+        self.lanes.register.as_mut()
+    }
+
+    /// The glimpses since the last call.
+    pub fn take_glimpses(&mut self) -> Glimpses {
+        let glimpses = self.observer.take_glimpses();
+        self.sees_mirror_copies = glimpses.suggest_copies();
+        glimpses
     }
 
     /// Counts a frame of this [`class`](crate::model::class).
@@ -142,7 +120,7 @@ impl LiveMeter {
             self.next_mirror_look = now + SECOND;
         }
         let half = (self.interval / 2).max(1);
-        let silence = half.min(LONGEST_SILENCE);
+        let silence = silence(self.interval);
         // Forced cuts fall on a grid, so that two points with one clock make them together.
         let grid_line = Time(now.0 - now.0.rem_euclid(half));
         self.next_tick = (grid_line + half).min(now + silence / 4);

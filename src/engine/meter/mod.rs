@@ -3,6 +3,7 @@
 mod batches;
 mod copies;
 mod cut;
+mod lanes;
 mod live;
 
 use std::mem;
@@ -203,10 +204,8 @@ impl Meter {
         }
         let has_followers = totals.entries - summary.totals.entries != sightings.len() as u64;
         (summary.seen, summary.totals) = (Some((earliest, latest)), totals);
-        summary.packets = [
-            summary.packets[0] + sightings.len() as u64 - reverse,
-            summary.packets[1] + reverse,
-        ];
+        summary.packets[Direction::Forward] += sightings.len() as u64 - reverse;
+        summary.packets[Direction::Reverse] += reverse;
         summary.oddities.fragments |= flags & Sighting::FRAGMENT != 0;
         summary.oddities.offloaded |= flags & Sighting::OFFLOADED != 0;
         if let Some(journal) = &mut self.journal {
@@ -235,7 +234,7 @@ impl Meter {
 
     /// Does a live window's work on the waiting entries from `first` on.
     fn number_and_sample(&mut self, first: usize) {
-        let (Some(copies), Some(finest)) = (&mut self.copies, Level::samples().next()) else {
+        let Some(copies) = &mut self.copies else {
             return;
         };
         for entry in &mut self.waiting[first..] {
@@ -245,7 +244,7 @@ impl Meter {
 
                 self.summary.copies += 1;
             }
-            if finest.holds(key) {
+            if Level::FINEST.holds(key) {
                 self.sampled.push((key, *entry));
             }
         }
@@ -268,13 +267,8 @@ impl Meter {
             .insert_all(&self.waiting, &self.sampled);
         self.waiting.clear();
         self.sampled.clear();
-        if is_live
-            && self
-                .journal
-                .as_ref()
-                .is_some_and(|journal| journal.len() > MAX_JOURNAL)
-        {
-            self.journal = None;
+        if is_live && let Some(long) = self.journal.take_if(|it| it.len() > MAX_JOURNAL) {
+            self.journal = long.thinned();
         }
     }
 

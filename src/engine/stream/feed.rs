@@ -2,14 +2,15 @@
 
 use std::collections::VecDeque;
 
-use super::Clocks;
-use crate::engine::query::{Answer, MAX_SUMMARIES, News, Query, Source};
-use crate::engine::window::{Blindness, Ending, Summary};
-use crate::model::{CaptureStatus, Direction, Doubt};
-use crate::time::{MILLISECOND, Nanos, SECOND, Time};
+use super::{Clocks, Task};
+use crate::engine::Plan;
+use crate::engine::query::{
+    Answer, Follow, MAX_CLEARED, MAX_SUMMARIES, News, Order, Poll, Query, Reply, Source, Span,
+};
+use crate::engine::window::{Blindness, Ending, MAX_COUNT, Summary};
+use crate::model::{ByDirection, CaptureStatus, Direction, Doubt};
+use crate::time::{MAX_DRIFT, MILLISECOND, Nanos, SECOND, Time};
 
-/// Two free-running clocks are taken to part by at most one nanosecond in this many.
-const DRIFT: i64 = 2000;
 /// A reply this slow says too little about the point's clock to start from.
 const SLOWEST_FIRST_REPLY: Nanos = 4 * SECOND;
 /// Allowed for on top of the measured error of an offset.
@@ -22,8 +23,20 @@ const MAX_BLIND_TIMES: usize = 1024;
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Held {
     pub summary: Summary,
-    /// The run that made it; `None` if it stands for windows that will never be seen.
+    /// The view that made it; `None` if it stands for windows that will never be seen.
     pub session: Option<u64>,
+}
+
+impl Held {
+    /// The span of this window alone, unless it stands in for others.
+    pub fn span(&self) -> Option<Span> {
+        Some(Span {
+            session: self.session?,
+            lane: self.summary.lane,
+            first: self.summary.number,
+            count: 1,
+        })
+    }
 }
 
 /// One lane's windows that are not paired yet.
@@ -36,6 +49,14 @@ pub(super) struct Queue {
     next_number: u64,
     packets_heard: u64,
     has_begun: bool,
+}
+
+impl Queue {
+    /// Takes off the oldest windows.
+    pub fn take(&mut self, count: usize) {
+        let last = self.windows.drain(..count).next_back();
+        self.taken_until = last.map_or(self.taken_until, |held| held.summary.end);
+    }
 }
 
 /// The reconciler's clock minus the point's.
@@ -51,8 +72,22 @@ pub(super) struct Feed {
     clocks: Clocks,
     start: Time,
     lanes: &'static [Direction],
-    pub queues: [Queue; 2],
+    pub queues: ByDirection<Queue>,
+    /// `None` for the view of the flags.
+    order: Option<Order>,
     session: Option<u64>,
+    /// Windows that have crossed whole, of which the point has not been told.
+    cleared: Vec<Span>,
+    /// Whether it answered the latest poll.
+    pub is_in_reach: bool,
+    /// Whether it has been out of reach for longer than it keeps its windows.
+    pub is_given_up: bool,
+    /// Whether it has no room for the view.
+    pub is_refused: bool,
+    /// Whether it has set any traffic aside.
+    pub has_aside: bool,
+    /// Whether each lane has had a packet.
+    pub has_seen: ByDirection<bool>,
     offset: Option<Offset>,
     /// How long the point keeps windows, once it has said.
     pub keep: Option<Nanos>,
@@ -67,7 +102,13 @@ pub(super) struct Feed {
 }
 
 impl Feed {
-    pub fn new(clocks: Clocks, lanes: &'static [Direction], start: Time) -> Feed {
+    pub fn new(task: &Task, plan: &Plan, start: Time) -> Feed {
+        let (clocks, lanes) = (task.clocks, plan.sorting.lanes());
+        let order = |segment| Order {
+            segment,
+            plan: plan.clone(),
+            replaces: None,
+        };
         let queue = || Queue {
             heard_until: start,
             taken_until: start,
@@ -77,7 +118,14 @@ impl Feed {
             clocks,
             start,
             lanes,
-            queues: [queue(), queue()],
+            queues: ByDirection::new(queue(), queue()),
+            order: task.segment.map(order),
+            cleared: Vec::new(),
+            is_in_reach: false,
+            is_given_up: false,
+            is_refused: false,
+            has_aside: false,
+            has_seen: ByDirection::default(),
             session: None,
             offset: None,
             keep: None,
@@ -99,47 +147,94 @@ impl Feed {
             .map_or(0, |offset| offset.error.saturating_add(OFFSET_SLACK))
     }
 
-    /// Fetches new summaries and shows each to `heard`. False if the point is out of reach.
-    pub fn poll(
-        &mut self,
-        now: Time,
-        source: &mut dyn Source,
-        heard: &mut impl FnMut(&Summary),
-    ) -> bool {
-        while self
-            .queues
-            .iter()
-            .all(|queue| queue.windows.len() < MAX_WAITING)
-        {
-            let known = self.session.map(|session| {
-                (
-                    session,
-                    self.queues.each_ref().map(|queue| queue.next_number),
-                )
-            });
-            // A point that is heard late also sends a little from before the start, which is dropped.
-            let query = Query::Windows {
-                known,
+    /// What is to be added to its times to give the reconciler's.
+    pub fn offset(&self) -> Nanos {
+        self.offset.map_or(0, |offset| offset.value)
+    }
+
+    /// The view that it was last heard from.
+    pub fn session(&self) -> Option<u64> {
+        self.session
+    }
+
+    /// Goes on with the counts of the feed of an earlier view, which is then closed.
+    pub fn take_over_from(&mut self, earlier: &Feed) {
+        (self.status, self.keep) = (earlier.status, earlier.keep);
+        if let Some(order) = &mut self.order {
+            order.replaces = earlier.session;
+        }
+    }
+
+    /// Notes windows whose every packet the other point saw.
+    pub fn clear(&mut self, span: Span) {
+        let goes_on = |it: &&mut Span| {
+            (it.session, it.lane, it.first + u64::from(it.count))
+                == (span.session, span.lane, span.first)
+        };
+        if let Some(before) = self.cleared.iter_mut().rev().take(4).find(goes_on) {
+            before.count = before.count.saturating_add(span.count);
+        } else if self.cleared.len() < MAX_CLEARED {
+            self.cleared.push(span);
+        }
+    }
+
+    /// What the next query is to tell the point of those.
+    pub fn take_cleared(&mut self) -> Vec<Span> {
+        std::mem::take(&mut self.cleared)
+    }
+
+    /// Fetches new summaries, and gives them with the reconciler's times.
+    pub fn poll(&mut self, now: Time, source: &mut dyn Source, mut turns: bool) -> Vec<Summary> {
+        let mut heard = Vec::new();
+        while (self.queues.values()).all(|queue| queue.windows.len() < MAX_WAITING) {
+            let wanted = self.queues.each_ref().map(|queue| queue.next_number);
+            let poll = Poll {
+                known: self.session.map(|session| (session, wanted)),
+                // A point that is heard late also sends a little from before the start, which is dropped.
                 max_age: (now - self.start).saturating_add(SLOWEST_FIRST_REPLY),
             };
-            let Some((Answer::Windows(news), asked, answered)) = source
-                .ask(&query)
-                .map(|reply| (reply.answer, reply.asked, reply.answered))
+            let reply = self.ask_for_news(poll, std::mem::take(&mut turns), source);
+            let Some(Reply {
+                answer: Answer::Windows(news),
+                asked,
+                answered,
+            }) = reply
             else {
-                self.status.up = false;
-                return false;
+                (self.status.up, self.is_in_reach) = (false, false);
+                break;
             };
-            let wanted = known.map(|(_, numbers)| numbers);
-            if !self.take_in(&news, asked, answered, heard) {
-                return false;
-            }
-            let has_advanced =
-                wanted != Some(self.queues.each_ref().map(|queue| queue.next_number));
+            self.is_in_reach = self.take_in(&news, asked, answered, &mut heard);
+            let has_advanced = wanted != self.queues.each_ref().map(|queue| queue.next_number);
             if news.summaries.len() < MAX_SUMMARIES || !has_advanced {
                 break;
             }
         }
-        true
+        self.is_given_up &= !self.is_in_reach;
+        heard
+    }
+
+    fn ask_for_news(&mut self, poll: Poll, turns: bool, source: &mut dyn Source) -> Option<Reply> {
+        let Some(order) = &self.order else {
+            return source.ask(&Query::Windows(poll));
+        };
+        let mut follow = |order| {
+            let cleared = std::mem::take(&mut self.cleared);
+            source.ask(&Query::Follow(Follow {
+                poll,
+                order,
+                cleared,
+                turns,
+            }))
+        };
+        if poll.known.is_some() {
+            let reply = follow(None)?;
+            if !matches!(reply.answer, Answer::Gone) {
+                return Some(reply);
+            }
+        }
+        let reply = follow(Some(Box::new(order.clone())))?;
+        self.is_refused = matches!(reply.answer, Answer::Gone);
+        Some(reply)
     }
 
     fn take_in(
@@ -147,7 +242,7 @@ impl Feed {
         news: &News,
         asked: Time,
         answered: Time,
-        heard: &mut impl FnMut(&Summary),
+        heard: &mut Vec<Summary>,
     ) -> bool {
         if self.session != Some(news.session) {
             if self.clocks == Clocks::Separate && answered - asked > SLOWEST_FIRST_REPLY {
@@ -161,9 +256,8 @@ impl Feed {
         self.add_status(news.status);
         if has_jumped {
             // Which windows came before the jump is unknown, so none of their times can be trusted.
-            let from = self.queues[0]
-                .heard_until
-                .min(self.queues[self.lanes.len() - 1].heard_until);
+            let ends = self.lanes.iter().map(|&lane| self.queues[lane].heard_until);
+            let from = ends.min().unwrap_or(self.start);
             let blind = Blindness {
                 why: Doubt::ProbeGap,
                 from: self.untimed.map_or(from, |it| it.from),
@@ -177,9 +271,7 @@ impl Feed {
             .iter()
             .filter(|summary| self.lanes.contains(&summary.lane))
         {
-            if let Some(summary) = self.enqueue(news.session, summary, answered) {
-                heard(&summary);
-            }
+            heard.extend(self.enqueue(news.session, summary, answered));
         }
         true
     }
@@ -189,7 +281,7 @@ impl Feed {
             self.heard_status = Some(CaptureStatus::default());
         }
         self.offset = None;
-        for queue in &mut self.queues {
+        for queue in self.queues.values_mut() {
             (queue.next_number, queue.packets_heard, queue.has_begun) = (0, 0, false);
         }
     }
@@ -208,7 +300,7 @@ impl Feed {
         };
         let old_error = old
             .error
-            .saturating_add((answered - old.measured).abs() / DRIFT);
+            .saturating_add((answered - old.measured).abs() / MAX_DRIFT);
         let has_jumped = fresh.value.abs_diff(old.value)
             > old_error.saturating_add(error).saturating_add(OFFSET_SLACK) as u64;
         if has_jumped || error <= old_error {
@@ -232,8 +324,8 @@ impl Feed {
     }
 
     fn enqueue(&mut self, session: u64, raw: &Summary, now: Time) -> Option<Summary> {
-        let offset = self.offset.map_or(0, |offset| offset.value);
-        let queue = &mut self.queues[raw.lane as usize];
+        let offset = self.offset();
+        let queue = &mut self.queues[raw.lane];
         if raw.number < queue.next_number {
             return None;
         }
@@ -246,10 +338,12 @@ impl Feed {
         }
         let has_begun = std::mem::replace(&mut queue.has_begun, true);
         if !(has_begun && is_next) {
-            let why = if raw.number == 0 {
-                Doubt::CaptureDown
-            } else {
-                Doubt::ProbeGap
+            // A view opens a moment after it is ordered.
+            let is_first = queue.heard_until == self.start && self.order.is_some();
+            let why = match raw.number {
+                0 if is_first => Doubt::OutsideCommonTime,
+                0 => Doubt::CaptureDown,
+                _ => Doubt::ProbeGap,
             };
             let until = (raw.start + offset).min(now);
             if has_begun || until > queue.heard_until {
@@ -261,7 +355,7 @@ impl Feed {
                 );
             }
         }
-        let queue = &mut self.queues[raw.lane as usize];
+        let queue = &mut self.queues[raw.lane];
         let start = queue.heard_until;
         let latest = (now + self.offset.map_or(0, |offset| offset.error)).max(start);
         let map = |time: Time| (time + offset).clamp(start, latest);
@@ -275,6 +369,8 @@ impl Feed {
         summary.totals.bytes = summary.totals.bytes.min(MAX_COUNT);
         summary.copies = summary.copies.min(MAX_COUNT);
         summary.packets = summary.packets.map(|packets| packets.min(MAX_COUNT));
+        self.has_aside |= !summary.aside.is_empty();
+        self.has_seen[raw.lane] |= summary.seen.is_some();
         queue.heard_until = summary.end;
         queue.windows.push_back(Held {
             summary,
@@ -292,7 +388,7 @@ impl Feed {
 
     /// Queues a blind window in place of those up to `until`, which are lost for good.
     fn stand_in(&mut self, lane: Direction, why: Doubt, until: Time, packets: u64) {
-        let queue = &mut self.queues[lane as usize];
+        let queue = &mut self.queues[lane];
         let (from, until) = (queue.heard_until, until.max(queue.heard_until));
         let blind = Blindness { why, from, until };
         let mut summary = Summary {
@@ -301,7 +397,7 @@ impl Feed {
             blindness: Some(blind),
             ..Summary::open(lane, 0, from)
         };
-        summary.packets[lane as usize] = packets.min(MAX_COUNT);
+        summary.packets[lane] = packets.min(MAX_COUNT);
         queue.heard_until = until;
         queue.windows.push_back(Held {
             summary,
@@ -311,13 +407,23 @@ impl Feed {
     }
 
     /// Stops waiting for this point's windows from before `until`.
-    pub fn give_up_until(&mut self, why: Doubt, until: Time) {
+    pub fn give_up_until(&mut self, until: Time) {
         for &lane in self.lanes {
-            let queue = &self.queues[lane as usize];
+            let queue = &self.queues[lane];
             if queue.heard_until < until && queue.windows.len() < MAX_WAITING {
-                self.stand_in(lane, why, until, 0);
+                self.stand_in(lane, Doubt::ProbeGap, until, 0);
+                self.is_given_up = true;
             }
         }
+    }
+
+    /// Whether its windows of this time are given up, so that their tables will never come.
+    pub fn has_lost(&self, time: Time) -> bool {
+        self.is_given_up
+            && self
+                .lanes
+                .iter()
+                .any(|&it| self.queues[it].heard_until >= time)
     }
 
     /// Notes a time in which this point may have missed packets.
@@ -341,13 +447,14 @@ impl Feed {
         }
     }
 
-    /// Why this point may have missed a packet between two times, if it may.
-    pub fn blind_between(&self, from: Time, until: Time) -> Option<Doubt> {
+    /// Why this point may have missed a packet between two times, latest reason first.
+    pub fn blind_between(&self, from: Time, until: Time) -> impl Iterator<Item = Doubt> {
+        let overlaps = move |it: &&Blindness| it.from <= until && from <= it.until;
         self.blind_times
             .iter()
             .rev()
-            .find(|blind| blind.from <= until && from <= blind.until)
-            .map(|blind| blind.why)
+            .filter(overlaps)
+            .map(|it| it.why)
     }
 
     /// Forgets blind times that ended before `time`.
@@ -355,6 +462,3 @@ impl Feed {
         self.blind_times.retain(|blind| blind.until >= time);
     }
 }
-
-/// No window holds this much; the bound keeps sums from a faulty probe within their type.
-const MAX_COUNT: u64 = 1 << 44;

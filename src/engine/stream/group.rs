@@ -1,84 +1,66 @@
-//! A pair of spans once it has been subtracted, and the packets that were listed from it.
+//! Windows of both points that hold the same packets, but for loss and those near their cuts.
 
 use super::feed::Held;
-use super::fetch::{Listing, OutOfReach, Pair};
-use crate::engine::Settings;
-use crate::engine::difference::Listed;
-use crate::engine::query::{Source, Span};
+use crate::engine::query::Span;
 use crate::engine::sketch::Level;
-use crate::engine::window::{Oddities, Totals};
-use crate::model::{Direction, Doubt};
-use crate::packet::{ETHERNET_MTU, Sighting};
+use crate::engine::window::{Oddities, SetAside, Totals};
+use crate::model::{ByDirection, BySide, Direction, Doubt, Side};
 use crate::time::Time;
-
-/// A listed packet that waits for its opposite.
-#[derive(Clone, Debug)]
-pub(super) struct Stray {
-    /// Its time is the stamp of the group that will settle it.
-    pub sighting: Sighting,
-    /// The later fragments of its datagram.
-    pub followers: Vec<Sighting>,
-    /// 0 if the lane's first point saw it, 1 if the second did.
-    pub side: usize,
-    pub is_repeat: bool,
-
-    /// Why it proves nothing, whatever is known around the group that settles it.
-    pub doubt: Option<Doubt>,
-}
 
 /// Some consecutive windows of one point.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Side {
+pub(super) struct Half {
+    /// `None` if they hold no packet.
     pub span: Option<Span>,
     pub totals: Totals,
-    /// Wire packets by direction.
-    pub packets: [u64; 2],
+    /// Wire packets.
+    pub packets: ByDirection<u64>,
+    pub aside: SetAside,
     /// Entries that repeat an earlier one.
     pub copies: u64,
+    /// The times of the earliest and the latest packet.
+    pub seen: Option<(Time, Time)>,
+    /// What was listed of it, if only a sample was.
+    pub listed: Totals,
 }
 
-/// A subtracted pair. Arrays of two hold the lane's first point, then its second.
+/// A pair of spans.
 #[derive(Clone, Debug)]
 pub(super) struct Group {
-    /// Rises from each group to the next.
-    pub stamp: Time,
+    /// Its place in its lane.
+    pub number: u64,
     pub start: Time,
     pub end: Time,
-    pub sides: [Side; 2],
-    /// The times of the earliest and the latest packet at each point.
-    pub seen: [Option<(Time, Time)>; 2],
+    pub sides: BySide<Half>,
     pub oddities: Oddities,
+    /// Whether, on a path that keeps order, no packet is on different sides of its end.
     pub is_aligned: bool,
     /// Why one of its windows may lack packets.
     pub doubt: Option<Doubt>,
     /// The level that listed, if any did.
     pub level: Option<Level>,
-    /// What was listed on each side.
-    pub listed: [Totals; 2],
-    /// How many of those were netted against another group's.
+    /// How many of its listed packets were netted against another group's.
     pub crossed: u64,
     /// Packets of the first point that the group before passed on to this one.
     pub inherited: u64,
 }
 
 impl Group {
-    /// Sums the windows of both sides; `stamp` is that of the group before.
-    pub fn of(windows: [&[Held]; 2], is_aligned: bool, stamp: Time) -> Group {
-        let all = || windows.iter().copied().flatten().map(|held| &held.summary);
-        let end = all().map(|summary| summary.end).max().unwrap_or(stamp);
-        let is_broken = windows.iter().any(|held| !is_one_run(held));
-        let widest =
-            |(from, until): (Time, Time), next: (Time, Time)| (from.min(next.0), until.max(next.1));
+    /// Sums the windows of both sides, of which there is one at least.
+    pub fn of(windows: BySide<&[Held]>, is_aligned: bool, number: u64) -> Group {
+        let all = || {
+            windows
+                .values()
+                .copied()
+                .flatten()
+                .map(|held| &held.summary)
+        };
+        let is_broken = windows.values().any(|held| !is_one_run(held));
         Group {
-            stamp: end.max(stamp + 1),
-            start: all().map(|summary| summary.start).min().unwrap_or(end),
-            end,
-            sides: windows.map(side),
-            seen: windows.map(|held| {
-                held.iter()
-                    .filter_map(|held| held.summary.seen)
-                    .reduce(widest)
-            }),
+            number,
+            start: all().map(|summary| summary.start).min().unwrap_or_default(),
+            end: all().map(|summary| summary.end).max().unwrap_or_default(),
+            sides: windows.map(half),
             oddities: all().fold(Oddities::default(), |sum, summary| sum.or(summary.oddities)),
             is_aligned,
             doubt: all()
@@ -86,7 +68,6 @@ impl Group {
                 .map(|blind| blind.why)
                 .or(is_broken.then_some(Doubt::ProbeGap)),
             level: (!is_broken).then_some(Level::FULL),
-            listed: Default::default(),
             crossed: 0,
             inherited: 0,
         }
@@ -94,119 +75,60 @@ impl Group {
 
     /// Whether some of its packets are identical.
     pub fn has_repeats(&self) -> bool {
-        self.sides.iter().any(|side| side.copies > 0)
+        self.sides.values().any(|side| side.copies > 0)
+    }
+
+    /// Whether one in a hundred is.
+    pub fn has_many_repeats(&self) -> bool {
+        (self.sides.values())
+            .any(|side| side.copies > 0 && side.copies >= side.totals.entries / 100)
+    }
+
+    pub fn has_packets(&self) -> bool {
+        self.sides.values().any(|side| side.seen.is_some())
+    }
+
+    /// Whether its whole difference is known.
+    pub fn is_listed(&self) -> bool {
+        self.level == Some(Level::FULL)
+    }
+
+    /// The first point's entries, and the second's.
+    pub fn entries(&self) -> BySide<u64> {
+        self.sides.map(|side| side.totals.entries)
+    }
+
+    /// By how many entries the points differ.
+    pub fn net(&self) -> u64 {
+        self.entries()[Side::First].abs_diff(self.entries()[Side::Second])
     }
 
     /// The time from its earliest packet to its latest, at either point.
     pub fn busy(&self) -> (Time, Time) {
-        let times = || self.seen.iter().flatten();
-        (
-            times().map(|seen| seen.0).min().unwrap_or(self.start),
-            times().map(|seen| seen.1).max().unwrap_or(self.end),
-        )
+        let times = self.sides.values().filter_map(|side| side.seen);
+        times.reduce(widest).unwrap_or((self.start, self.end))
     }
 
-    /// Subtracts the tables, and gives at most `room` listed packets.
-    pub fn list<'a>(
-        &mut self,
-        lane: Direction,
-        settings: &Settings,
-        sources: [&mut (dyn Source + 'a); 2],
-        expected: usize,
-        room: usize,
-    ) -> Result<Vec<Stray>, OutOfReach> {
-        if self.level.is_none() {
-            return Ok(Vec::new());
-        }
-        let (spans, totals) = (
-            self.sides.map(|side| side.span),
-            self.sides.map(|side| side.totals),
-        );
-        let [first, second] = sources;
-        let mut pair = Pair {
-            settings,
-            sources: [first, second],
-            spans,
-            totals,
-            has_repeats: self.has_repeats(),
-        };
-        let (mut level, mut listed) = match pair.list(expected)? {
-            Listing::At(level, listed) => (level, listed),
-            failure => {
-                self.level = None;
-                self.doubt = self
-                    .doubt
-                    .or(matches!(failure, Listing::Gone).then_some(Doubt::ProbeGap));
-                return Ok(Vec::new());
-            }
-        };
-        for rarer in Level::samples() {
-            if listed.len() > room && rarer > level {
-                listed.retain(|packet| rarer.holds(packet.sighting.key));
-                level = rarer;
-            }
-        }
-        if listed.len() > room {
-            self.level = None;
-            return Ok(Vec::new());
-        }
-        let needs_names = settings.nat || self.oddities.fragments;
-        let names = if needs_names {
-            [pair.names(0, &listed)?, pair.names(1, &listed)?]
-        } else {
-            Default::default()
-        };
-        self.level = Some(level);
-        let stray = |packet: &Listed| {
-            self.listed[packet.side] = self.listed[packet.side].plus(packet.totals());
-            self.stray(
-                lane,
-                packet,
-                names[packet.side]
-                    .get(&packet.sighting.key)
-                    .map_or(&[], Vec::as_slice),
-            )
-        };
-        Ok(listed.iter().map(stray).collect())
+    /// Takes note of what one side's sifted table leaves out.
+    pub fn leave_out(&mut self, side: Side, lane: Direction, aside: SetAside) {
+        let half = &mut self.sides[side];
+        half.packets[lane] = half.packets[lane].saturating_sub(aside.packets(lane));
+        half.totals.entries = half.totals.entries.saturating_sub(aside.packets(lane));
+        half.aside = half.aside.plus(aside);
     }
+}
 
-    fn stray(&self, lane: Direction, packet: &Listed, names: &[Sighting]) -> Stray {
-        let mut leads = names.iter().filter(|sighting| !sighting.follows());
-        let mut sighting = leads.next().map_or(packet.sighting, |&lead| Sighting {
-            content: packet.sighting.content,
-            ..lead
-        });
-        if leads.next().is_some() {
-            sighting.flags |= Sighting::UNNAMED;
-        }
-        // An entry does not say whether its packet was offloaded; a longer one here probably was.
-        if names.is_empty() && self.oddities.offloaded && sighting.ip_len > ETHERNET_MTU {
-            sighting.flags |= Sighting::OFFLOADED;
-        }
-        let point = if packet.side == 0 {
-            lane.first_point()
-        } else {
-            lane.first_point().other()
-        };
-        let placed = |mut sighting: Sighting| {
-            sighting.set_place(point, lane);
-            Sighting {
-                time: self.stamp,
-                ..sighting
-            }
-        };
-        let followers = names
-            .iter()
-            .filter(|other| other.follows() && other.flow == sighting.flow);
-        Stray {
-            sighting: placed(sighting),
-            followers: followers.copied().map(placed).collect(),
-            side: packet.side,
-            is_repeat: packet.is_repeat,
+fn widest((from, until): (Time, Time), next: (Time, Time)) -> (Time, Time) {
+    (from.min(next.0), until.max(next.1))
+}
 
-            doubt: None,
-        }
+/// One span that covers these, as far as they are of the first one's view.
+pub(super) fn covering(mut spans: impl Iterator<Item = Span>) -> Option<Span> {
+    let mut span = spans.next()?;
+    if let Some(last) = spans.filter(|other| other.session == span.session).last() {
+        span.count = (last.first.saturating_sub(span.first) as u32).saturating_add(last.count);
     }
+    Some(span)
 }
 
 /// Whether all the packets of these windows are in tables of one run of the point.
@@ -220,24 +142,25 @@ fn is_one_run(windows: &[Held]) -> bool {
     session != Some(None) && busy().all(|held| Some(held.session) == session)
 }
 
-fn side(windows: &[Held]) -> Side {
-    let mut side = Side::default();
-    for Held { summary, session } in windows
-        .iter()
-        .filter(|held| held.summary.packet_count() > 0)
-    {
-        side.totals = side.totals.plus(summary.totals);
-        side.copies += summary.copies;
-        side.packets = [0, 1].map(|direction| side.packets[direction] + summary.packets[direction]);
-        if let Some(session) = *session {
-            let span = side.span.get_or_insert(Span {
-                session,
-                lane: summary.lane,
-                first: summary.number,
-                count: 0,
-            });
-            span.count = (summary.number.saturating_sub(span.first) as u32).saturating_add(1);
-        }
+fn half(windows: &[Held]) -> Half {
+    let mut half = Half {
+        seen: windows
+            .iter()
+            .filter_map(|it| it.summary.seen)
+            .reduce(widest),
+        ..Half::default()
+    };
+    for Held { summary, .. } in windows {
+        half.aside = half.aside.plus(summary.aside);
     }
-    side
+    let busy = windows
+        .iter()
+        .filter(|held| held.summary.packet_count() > 0);
+    for Held { summary, .. } in busy.clone() {
+        half.totals = half.totals.plus(summary.totals);
+        half.copies += summary.copies;
+        half.packets += summary.packets;
+    }
+    half.span = covering(busy.filter_map(Held::span));
+    half
 }

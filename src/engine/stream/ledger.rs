@@ -1,113 +1,101 @@
-//! Keeps listed packets until their opposite turns up, or it is too late for that.
+//! Keeps leftovers until their opposite turns up, or it is too late for that.
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
-use super::group::{Group, Stray};
+use super::group::Group;
+use super::leftover::Leftover;
+use crate::engine::matching::{Range, SegmentCounter, net_ranges};
 use crate::engine::sketch::Level;
-use crate::engine::{Range, RangeNetter, SegmentCounter};
-use crate::model::Doubt;
+use crate::model::{BySide, Side};
 use crate::packet::{Identity, Sighting};
 use crate::time::Time;
 
 /// The most packets that wait in one lane.
-const MAX_STRAYS: usize = 1 << 16;
+const MAX_WAITING: usize = 40_000;
 
-/// A wire packet that only one point saw.
-pub(super) struct Leftover {
-    pub sighting: Sighting,
-    pub length: u32,
-    /// What its stray carried.
-    pub doubt: Option<Doubt>,
-}
-
-/// One lane's unsettled groups and their listed packets.
+/// One lane's unsettled groups and their leftovers.
 #[derive(Default)]
 pub(super) struct Ledger {
     pub groups: VecDeque<Group>,
-    pub strays: Vec<Stray>,
-    /// What remains of packets whose other bytes were seen at both points.
-    remnants: Vec<Range>,
-    /// The end of the latest group whose packets overtook a marker, or were overtaken by it.
-    pub last_reordering: Option<Time>,
+    /// In the order of their frame numbers.
+    pub waiting: Vec<Leftover>,
+    next_frame: u64,
 }
 
 impl Ledger {
-    /// How many more packets can wait. `capacity` may ask for more than the usual bound.
-    pub fn room(&self, capacity: usize) -> usize {
-        MAX_STRAYS
-            .max(8 * capacity)
-            .saturating_sub(self.strays.len() + self.remnants.len())
+    /// How many packets can wait. `capacity` may ask for more than the usual bound.
+    pub fn size(capacity: usize) -> usize {
+        MAX_WAITING.max(8 * capacity)
     }
 
-    /// Adds a group, and nets its packets against those that wait.
-    pub fn add(&mut self, group: Group, listed: Vec<Stray>) {
-        let follows_marker = self.groups.back().is_some_and(|before| before.is_aligned);
-        let (stamp, end) = (group.stamp, group.end);
-        let sent = group.seen[0].map_or(group.start, |(from, _)| from);
+    /// Adds a group, and nets its packets against those that wait. True if one of them was on the
+    /// other side of the cut before it.
+    pub fn add(&mut self, group: Group, mut listed: Vec<Leftover>) -> bool {
+        let number = group.number;
         self.groups.push_back(group);
         if listed.is_empty() {
-            return;
+            return false;
         }
-        self.strays.extend(listed);
-        if self
-            .strays
-            .iter()
-            .all(|stray| stray.side == self.strays[0].side)
-        {
-            return;
+        listed.sort_by_key(|it| it.seen);
+        for leftover in &mut listed {
+            leftover.sighting.frame = self.next_frame;
+            (leftover.followers.iter_mut()).for_each(|it| it.frame = self.next_frame);
+            self.next_frame += 1;
         }
-        // The first group in which a packet that this one sent can have arrived.
-        let reached = self
-            .groups
+        self.waiting.extend(listed);
+        if !self.has_both_sides(|_| true) {
+            return false;
+        }
+        let mut equals = HashMap::<u64, BySide<VecDeque<usize>>>::default();
+        let mut is_netted = vec![false; self.waiting.len()];
+        let mut crossings = HashMap::<u64, u64>::default();
+        let whole = self
+            .waiting
             .iter()
-            .find(|it| it.end >= sent)
-            .map_or(stamp, |it| it.stamp);
-        // Oldest first, so that of identical packets the one that is about to expire is netted; but
-        // one that arrived before this was sent comes last, since it may date from a blind time.
-        let mut waiting = HashMap::<(u64, usize), VecDeque<usize>>::default();
-        let mut is_netted = vec![false; self.strays.len()];
-        let mut crossings = HashMap::<Time, u64>::default();
-        for (index, stray) in self.strays.iter().enumerate() {
-            let key = stray.sighting.key;
-            let choose = |equals: &mut VecDeque<usize>| {
-                let early = equals.partition_point(|&it| {
-                    stray.side == 0 && self.strays[it].sighting.time < reached
-                });
-                equals.remove(early).or_else(|| equals.pop_front())
+            .enumerate()
+            .filter(|(_, it)| it.parts.is_none());
+        for (index, leftover) in whole {
+            let equals = equals.entry(leftover.sighting.key).or_default();
+            // Oldest first, so that of identical packets the one that is about to be due is netted; but
+            // one that arrived before this was sent comes last, since it may date from a blind time.
+            let opposites = &mut equals[leftover.side.other()];
+            let is_too_early = |&it: &usize| {
+                leftover.side == Side::First && self.waiting[it].seen.1 < leftover.seen.0
             };
-            let Some(opposite) = waiting.get_mut(&(key, 1 - stray.side)).and_then(choose) else {
-                waiting
-                    .entry((key, stray.side))
-                    .or_default()
-                    .push_back(index);
+            let timely = opposites.partition_point(is_too_early);
+            let Some(opposite) = opposites.remove(timely).or_else(|| opposites.pop_front()) else {
+                equals[leftover.side].push_back(index);
                 continue;
             };
             (is_netted[index], is_netted[opposite]) = (true, true);
-            let earlier = self.strays[opposite].sighting.time;
-            if earlier != stamp {
-                *crossings.entry(earlier).or_default() += 1;
-                *crossings.entry(stamp).or_default() += 1;
+            let earlier = self.waiting[opposite].group;
+            for group in [earlier, number].into_iter().filter(|_| earlier != number) {
+                *crossings.entry(group).or_default() += 1;
             }
         }
-        if follows_marker && !crossings.is_empty() {
-            self.last_reordering = Some(end);
+        for group in &mut self.groups {
+            group.crossed += crossings.get(&group.number).unwrap_or(&0);
         }
-        self.groups
-            .iter_mut()
-            .for_each(|group| group.crossed += crossings.get(&group.stamp).unwrap_or(&0));
         let mut is_netted = is_netted.into_iter();
-        self.strays.retain(|_| is_netted.next() != Some(true));
+        self.waiting.retain(|_| is_netted.next() != Some(true));
+        !crossings.is_empty()
     }
 
-    /// Whether any packet of the group with this stamp still waits.
-    pub fn holds(&self, stamp: Time) -> bool {
-        self.strays.iter().any(|stray| stray.sighting.time == stamp)
-            || self
-                .remnants
+    fn has_both_sides(&self, is_meant: impl Fn(&Leftover) -> bool) -> bool {
+        let has = |side| {
+            self.waiting
                 .iter()
-                .any(|range| range.sighting.time == stamp)
+                .any(|it| it.side == side && is_meant(it))
+        };
+        Side::BOTH.into_iter().all(has)
+    }
+
+    /// The number of the oldest group that has a leftover.
+    pub fn oldest_with_leftovers(&self) -> Option<u64> {
+        self.waiting.iter().map(|it| it.group).min()
     }
 
     /// The coarsest level among the groups that were busy before `until`; `None` if one is unlisted.
@@ -118,109 +106,81 @@ impl Ledger {
         })
     }
 
-    /// Takes out the packets of one group as they were listed.
-    pub fn take_strays(&mut self, stamp: Time) -> Vec<Stray> {
-        self.strays
-            .extract_if(.., |stray| stray.sighting.time == stamp)
-            .collect()
+    /// Takes out those of one group's leftovers that are whole and `is_wanted`.
+    pub fn take(&mut self, group: u64, is_wanted: impl Fn(&Leftover) -> bool) -> Vec<Leftover> {
+        let is_taken = |it: &mut Leftover| it.group == group && it.parts.is_none() && is_wanted(it);
+        self.waiting.extract_if(.., is_taken).collect()
     }
 
-    /// Takes out the packets of one group as wire packets, after netting them by byte range.
-    pub fn take_leftovers(&mut self, identity: &Identity, stamp: Time) -> Vec<Leftover> {
-        let mut leftovers = Vec::new();
-        let mut counter = SegmentCounter::default();
-        for range in self.take_ranges(identity, stamp) {
-            counter.count(&range, |length| {
-                leftovers.push(Leftover {
-                    sighting: range.sighting,
-                    length,
-                    doubt: None,
-                })
-            });
-        }
-        for Stray {
-            sighting,
-            followers,
-            doubt,
-            ..
-        } in self.take_strays(stamp)
-        {
-            let wire_packets = std::iter::once(sighting).chain(followers);
-            leftovers.extend(wire_packets.map(|sighting| Leftover {
-                sighting,
-                length: sighting.ip_len,
-                doubt,
-            }));
-        }
-        leftovers
-    }
-
-    /// Nets all that waits by range, and takes out what remains of one group.
-    fn take_ranges(&mut self, identity: &Identity, stamp: Time) -> Vec<Range> {
-        let has_fragments = self
-            .strays
-            .iter()
-            .any(|stray| stray.sighting.is(Sighting::FRAGMENT))
-            || !self.remnants.is_empty();
-        let is_divisible = |stray: &Stray| has_fragments || identity.is_range(&stray.sighting);
-        let has_side = |side| {
-            self.strays
-                .iter()
-                .any(|stray| stray.side == side && is_divisible(stray))
-        };
-        if self.remnants.is_empty() && !(has_side(0) && has_side(1)) {
+    /// Takes out the leftovers of one group as wire packets, after netting them by byte range.
+    pub fn take_wire_packets(&mut self, identity: &Identity, group: u64) -> Vec<Leftover> {
+        if self.waiting.iter().all(|it| it.group != group) {
             return Vec::new();
         }
-        // A stray's place in the list becomes its frame number, to find it again.
-        const REMNANT: u64 = u64::MAX;
-        let mut ranges = std::mem::take(&mut self.remnants);
-        for (index, stray) in self
-            .strays
-            .iter()
-            .enumerate()
-            .filter(|(_, stray)| is_divisible(stray))
-        {
-            for part in std::iter::once(&stray.sighting).chain(&stray.followers) {
-                ranges.extend(Range::of(
-                    identity,
-                    Sighting {
-                        frame: index as u64,
-                        time: stray.sighting.time,
-                        ..*part
-                    },
-                ));
+        self.net_by_range(identity, group);
+        let due: Vec<_> = self
+            .waiting
+            .extract_if(.., |it| it.group == group)
+            .collect();
+        let (mut packets, mut ranges) = (Vec::new(), Vec::new());
+        for leftover in &due {
+            match &leftover.parts {
+                Some(parts) => ranges.extend(parts.iter().map(|it| (it, leftover))),
+                None => {
+                    let all = std::iter::once(&leftover.sighting).chain(&leftover.followers);
+                    packets.extend(all.map(|it| leftover.piece(*it)));
+                }
+            }
+        }
+        ranges.sort_by_key(|(range, _)| range.order());
+        let mut counter = SegmentCounter::default();
+        for (range, leftover) in ranges {
+            let sighting = range.sighting;
+            counter.count(range, |ip_len| {
+                packets.push(leftover.piece(Sighting { ip_len, ..sighting }))
+            });
+        }
+        packets
+    }
+
+    /// Nets the bytes of all that waits. A later packet that nothing touches stays whole, for its
+    /// equal may still come.
+    fn net_by_range(&mut self, identity: &Identity, group: u64) {
+        let is_fragment = |it: &Leftover| it.sighting.is(Sighting::FRAGMENT);
+        let has_fragments = self.waiting.iter().any(is_fragment);
+        let is_divisible =
+            |it: &Leftover| has_fragments || it.parts.is_some() || identity.is_range(&it.sighting);
+        if !self.has_both_sides(is_divisible) {
+            return;
+        }
+        let mut ranges = Vec::new();
+        for it in self.waiting.iter().filter(|it| is_divisible(it)) {
+            let all = std::iter::once(&it.sighting).chain(&it.followers);
+            match &it.parts {
+                Some(parts) => ranges.extend(parts),
+                None => ranges.extend(all.flat_map(|&part| Range::of(identity, part))),
             }
         }
         ranges.sort_by_key(Range::order);
-        let (mut netter, mut touched, mut left) =
-            (RangeNetter::default(), HashSet::default(), Vec::new());
-        let mut note = |one: &Sighting, other: &Sighting| {
-            touched.extend([one.frame, other.frame]);
-            true
-        };
-        ranges
-            .into_iter()
-            .for_each(|range| netter.push(range, &mut note, &mut |range| left.push(range)));
-        netter.finish(&mut |range| left.push(range));
-
-        // A later packet that nothing touched stays whole, for its equal may still come.
-        let stays = |index: u64, sighting: &Sighting| {
-            index != REMNANT && sighting.time != stamp && !touched.contains(&index)
-        };
-        left.retain(|range| !stays(range.sighting.frame, &range.sighting));
-        let mut indexes = 0..;
-        self.strays.retain(|stray| {
-            indexes
-                .next()
-                .is_some_and(|index| !is_divisible(stray) || stays(index, &stray.sighting))
+        let (mut touched, mut left) = (Vec::new(), HashMap::<u64, Vec<Range>>::default());
+        let Ok(()) = net_ranges::<Infallible>(
+            ranges.into_iter().map(Ok),
+            |up, down| {
+                touched.extend([up.frame, down.frame]);
+                true
+            },
+            |range| Ok(left.entry(range.sighting.frame).or_default().push(range)),
+        );
+        touched.sort_unstable();
+        self.waiting.retain_mut(|it| {
+            let frame = it.sighting.frame;
+            let is_cut =
+                it.group == group || it.parts.is_some() || touched.binary_search(&frame).is_ok();
+            if !is_divisible(it) || !is_cut {
+                return true;
+            }
+            it.parts = left.remove(&frame);
+            it.parts.is_some()
         });
-        let (due, mut later): (Vec<Range>, Vec<Range>) = left
-            .into_iter()
-            .partition(|range| range.sighting.time == stamp);
-        later
-            .iter_mut()
-            .for_each(|range| range.sighting.frame = REMNANT);
-        self.remnants = later;
-        due
     }
 }

@@ -4,7 +4,8 @@
 //! heavy loss, the nearest cuts in time serve, and the ledger absorbs what lies between them.
 
 use super::feed::{Held, Queue};
-use crate::engine::window::Ending;
+use crate::engine::window::{Ending, silence};
+use crate::model::{Both, BySide, Side};
 use crate::time::{MILLISECOND, Nanos, Time};
 
 /// Cuts that leave no more than this many packets between them are not worth waiting for better.
@@ -12,13 +13,15 @@ const FEW_PACKETS: f64 = 64.0;
 /// A marker this close to where it is expected is the one, even if its key repeats.
 const UNMISTAKABLE: Nanos = 5 * MILLISECOND;
 
-/// What is known of the path. Arrays of two hold the lane's first point, then its second.
+/// What is known of the path.
 pub(super) struct Path {
     pub interval: Nanos,
     /// The latest delay measured.
     pub delay: Nanos,
     /// The furthest that one packet's two times can be apart.
     pub reach: Nanos,
+    /// How far the two points' times may be off against each other.
+    pub skew: Nanos,
     /// The packets that a table lists.
     pub capacity: usize,
 }
@@ -26,22 +29,22 @@ pub(super) struct Path {
 /// The end of a pair.
 pub(super) struct Cut {
     /// How many windows to take from each queue.
-    pub counts: [usize; 2],
+    pub counts: BySide<usize>,
     /// Whether, on a path that keeps order, no packet is on different sides of it.
     pub is_aligned: bool,
 }
 
 /// The next pair's end, or `None` to wait for more windows.
-pub(super) fn next_cut(queues: [&Queue; 2], path: &Path) -> Option<Cut> {
-    let head = &queues[0].windows.front()?.summary;
+pub(super) fn next_cut(queues: BySide<&Queue>, path: &Path) -> Option<Cut> {
+    let head = &queues[Side::First].windows.front()?.summary;
     let long_wait = head.start + path.interval.saturating_mul(3);
     let is_idle = head.seen.is_none() && head.marker().is_none();
     if !is_idle && let Some(cut) = common_marker(queues, path, long_wait.max(head.end)) {
         return Some(cut);
     }
-    let known = queues[0]
+    let known = queues[Side::First]
         .heard_until
-        .min(queues[1].heard_until - path.delay);
+        .min(queues[Side::Second].heard_until - path.delay);
     let short_wait = if is_idle {
         head.end
     } else {
@@ -65,7 +68,8 @@ pub(super) fn next_cut(queues: [&Queue; 2], path: &Path) -> Option<Cut> {
     .map(|(cut, _)| cut)
 }
 
-fn common_marker([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Option<Cut> {
+fn common_marker(queues: BySide<&Queue>, path: &Path, limit: Time) -> Option<Cut> {
+    let [first, second] = queues.into_array();
     let candidates = first
         .windows
         .iter()
@@ -84,7 +88,7 @@ fn common_marker([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Opti
         let is_unmistakable = (arrived - expected).abs() <= UNMISTAKABLE;
         let comes_again = |queue| markers_of(queue, key, arrived + path.reach).count() > 1;
         (is_unmistakable || is_mutual).then(|| Cut {
-            counts: [index + 1, partner + 1],
+            counts: Both::new(index + 1, partner + 1),
             is_aligned: is_unmistakable || !(comes_again(first) || comes_again(second)),
         })
     })
@@ -110,7 +114,8 @@ fn nearest_marker(queue: &Queue, key: u64, time: Time, reach: Nanos) -> Option<(
 }
 
 /// The best cut up to `limit`, and about how many packets it adds to the difference.
-fn nearest_in_time([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Option<(Cut, f64)> {
+fn nearest_in_time(queues: BySide<&Queue>, path: &Path, limit: Time) -> Option<(Cut, f64)> {
+    let [first, second] = queues.into_array();
     let candidates = first
         .windows
         .iter()
@@ -134,6 +139,7 @@ fn nearest_in_time([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Op
     });
     let (distance, counts) =
         with_partner.min_by_key(|&(distance, counts)| (distance, std::cmp::Reverse(counts)))?;
+    let counts = BySide::from(counts);
     let packets = |queue: &Queue, count: usize| {
         queue
             .windows
@@ -141,21 +147,26 @@ fn nearest_in_time([first, second]: [&Queue; 2], path: &Path, limit: Time) -> Op
             .map(|held| held.summary.packet_count())
             .sum::<u64>()
     };
-    let (sent, arrived) = (packets(first, counts[0]), packets(second, counts[1]));
-    let last = &first.windows[counts[0] - 1];
+    let (sent, arrived) = (
+        packets(first, counts[Side::First]),
+        packets(second, counts[Side::Second]),
+    );
+    let last = &first.windows[counts[Side::First] - 1];
     let length = (last.summary.end - first.windows[0].summary.start).max(1);
     let between = sent.max(arrived) as f64 * distance as f64 / length as f64;
     let is_quiet =
         |held: &Held| held.summary.ending == Ending::Quiet || held.summary.seen.is_none();
-    let second_is_quiet = counts[1]
+    let second_is_quiet = counts[Side::Second]
         .checked_sub(1)
         .map_or(second.windows.front().is_some_and(is_quiet), |last| {
             is_quiet(&second.windows[last])
         });
-    let is_aligned = is_quiet(last) && second_is_quiet;
+    let is_in_silence = is_quiet(last) && second_is_quiet;
+    // A slower packet can span the silence that ends a window.
+    let is_aligned = is_in_silence && path.delay + path.skew <= silence(path.interval) / 2;
     // In an outage few markers get through, and the news should not wait for one.
     let is_outage = arrived < sent / 2 || sent.saturating_sub(arrived) as f64 > 2.0 * between;
-    let cost = if is_aligned || is_outage {
+    let cost = if is_in_silence || is_outage {
         0.0
     } else {
         between

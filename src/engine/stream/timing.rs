@@ -4,137 +4,195 @@ use std::collections::VecDeque;
 
 use foldhash::{HashMap, HashSet};
 
-use super::exempt::Exemptions;
+use super::Task;
+use super::lane::Context;
 use crate::engine::Nets;
+use crate::engine::learn::SEVERAL;
 use crate::engine::window::Marker;
-use crate::model::{Direction, Notice};
+use crate::model::{ByDirection, BySide, Direction, Notice, Side};
 use crate::packet::Address;
-use crate::time::{Nanos, Time};
+use crate::time::{Nanos, SECOND, Span, Time};
 
 const MAX_RECENT: usize = 2048;
 const MAX_SOURCES: usize = 4096;
-/// This many markers of one source going the wrong way are steady traffic, not a stray packet.
-const STEADY: u32 = 3;
 const MAX_WARNINGS: usize = 5;
+/// No queue holds a packet for longer, and one that has is taken to go on for as long.
+const LATEST: Nanos = 30 * SECOND;
 
-/// One lane's markers. Arrays of two hold its first point, then its second.
+/// What one marker gave away.
+#[derive(Default)]
+pub(super) struct Finding {
+    pub goes_wrong_way: bool,
+    pub warning: Option<Notice>,
+}
+
+/// One lane's markers.
 pub(super) struct Timing {
     lane: Direction,
     nets: Nets,
     is_mixed: bool,
-    recent: [VecDeque<(Marker, Time)>; 2],
+    /// Whether only the user can put directions right.
+    has_fixed_directions: bool,
+    recent: BySide<VecDeque<(Marker, Time)>>,
     /// The latest delay of the lane's own direction.
     pub delay: Nanos,
-    /// By direction: a delay that no verdict has carried yet.
-    pub unreported: [Option<Nanos>; 2],
+    /// A delay that no verdict has carried yet.
+    pub unreported: ByDirection<Option<Nanos>>,
     /// What upstream sources are called past the NAT.
     translated: HashSet<Address>,
-    wrong_way: HashMap<Address, u32>,
+    wrong_way: HashMap<Address, usize>,
     warnings: usize,
+    /// How many markers have come later than `--max-delay`, and when the latest did.
+    late: (usize, Time),
 }
 
 impl Timing {
-    pub fn new(lane: Direction, nets: Nets, is_mixed: bool) -> Timing {
+    pub fn new(lane: Direction, task: &Task, is_mixed: bool) -> Timing {
         Timing {
             lane,
-            nets,
+            nets: Nets::new(&task.settings.upstream_nets),
             is_mixed,
-            recent: Default::default(),
+            has_fixed_directions: task.segment.is_none() || !task.settings.upstream_nets.is_empty(),
+            recent: BySide::default(),
             delay: 0,
-            unreported: [None; 2],
+            unreported: ByDirection::default(),
             translated: HashSet::default(),
             wrong_way: HashMap::default(),
             warnings: 0,
+            late: (0, Time::MIN),
         }
     }
 
     /// The direction of a packet from `src` that `side` saw.
-    pub fn direction(&self, side: usize, src: Address) -> Direction {
+    pub fn direction(&self, side: Side, src: Address) -> Direction {
         match self.is_mixed {
             false => self.lane,
-            true if side == 1 && self.translated.contains(&src) => Direction::Forward,
+            true if side == Side::Second && self.translated.contains(&src) => Direction::Forward,
             true => self.nets.direction(src),
         }
     }
 
-    /// Notes a marker. Its twin lies within `reach`, and either's time may be off by `skew`.
-    pub fn hear(
-        &mut self,
-        side: usize,
-        marker: Marker,
-        time: Time,
-        reach: Nanos,
-        skew: Nanos,
-        exemptions: &mut Exemptions,
-    ) -> Option<Notice> {
-        let near = |side: usize, reach: Nanos| {
+    /// Whether this source steadily travels against the direction that it is given.
+    pub fn goes_wrong_way(&self, src: Address) -> bool {
+        self.wrong_way
+            .get(&src)
+            .is_some_and(|&count| count >= SEVERAL)
+    }
+
+    /// Whether packets of about this time may have taken longer than `--max-delay`.
+    pub fn was_late_at(&self, time: Time) -> bool {
+        time - self.late.1 <= LATEST
+    }
+
+    /// Notes a marker.
+    pub fn hear(&mut self, side: Side, marker: Marker, time: Time, context: &Context) -> Finding {
+        let near = |side: Side, reach: Nanos| {
             let same = move |&&(other, when): &&(Marker, Time)| {
                 other.key == marker.key && (when - time).abs() <= reach
             };
             self.recent[side].iter().filter(same).copied()
         };
-        let twin = near(1 - side, reach).min_by_key(|&(_, when)| (when - time).abs());
-        let repeats = near(side, reach.saturating_mul(2)).next().is_some()
-            || near(1 - side, reach).nth(1).is_some();
+        // One that repeats may be paired with the wrong copy.
+        let only_twin = |reach: Nanos| {
+            let repeats = near(side, reach.saturating_mul(2)).next().is_some()
+                || near(side.other(), reach).nth(1).is_some();
+            near(side.other(), reach).next().filter(|_| !repeats)
+        };
+        let twin = only_twin(context.reach()).or_else(|| only_twin(LATEST));
         if self.recent[side].len() == MAX_RECENT {
             self.recent[side].pop_front();
         }
         self.recent[side].push_back((marker, time));
-        twin.iter().for_each(|(other, _)| {
-            [other, &marker]
-                .into_iter()
-                .for_each(|it| exemptions.note_crossing(it))
-        });
-        let twin = twin.filter(|_| !repeats)?;
-        let [(sent, left), (received, arrived)] = if side == 0 {
-            [(marker, time), twin]
-        } else {
-            [twin, (marker, time)]
-        };
-        let direction = self.direction(0, sent.src);
+        match (twin, side) {
+            (None, _) => Finding::default(),
+            (Some(twin), Side::First) => self.hear_twin((marker, time), twin, context),
+            (Some(twin), Side::Second) => self.hear_twin(twin, (marker, time), context),
+        }
+    }
+
+    fn hear_twin(
+        &mut self,
+        (sent, left): (Marker, Time),
+        (received, arrived): (Marker, Time),
+        context: &Context,
+    ) -> Finding {
+        let direction = self.direction(Side::First, sent.src);
+        let sign = direction.sign() * self.lane.sign();
+        let delay = sign * (arrived - left);
+        let hops = sign * (i64::from(sent.ttl) - i64::from(received.ttl));
+        if delay.abs() > context.reach() {
+            return self.count_late(delay, arrived, direction, context);
+        }
         if self.is_mixed && direction == Direction::Forward && self.translated.len() < MAX_SOURCES {
             self.translated.insert(received.src);
         }
-        let (delay, hops) = (
-            arrived - left,
-            i16::from(sent.ttl) - i16::from(received.ttl),
-        );
-        let (delay, hops) = if direction == self.lane {
-            (delay, hops)
-        } else {
-            (-delay, -hops)
-        };
-        if delay < -skew && hops > 0 {
-            // It is the twin of an identical packet.
-            return None;
+        let is_early = delay < -context.skew;
+        let is_of_an_equal = is_early && hops > 0;
+        if is_of_an_equal {
+            return Finding::default();
         }
-        if delay < -skew || (hops < 0 && delay < skew) {
-            return self.count_wrong_way(sent.src, direction);
+        if is_early || (hops < 0 && delay < context.skew) {
+            return Finding {
+                goes_wrong_way: true,
+                warning: self.count_wrong_way(sent.src, direction),
+            };
         }
         if direction == self.lane {
             self.delay = delay.max(0);
         }
-        self.unreported[direction as usize] = Some(delay);
-        None
+        self.unreported[direction] = Some(delay);
+        Finding::default()
+    }
+
+    fn count_late(
+        &mut self,
+        delay: Nanos,
+        time: Time,
+        direction: Direction,
+        context: &Context,
+    ) -> Finding {
+        if delay < 0 {
+            return Finding::default();
+        }
+        let before = if self.was_late_at(time) {
+            self.late.0
+        } else {
+            0
+        };
+        self.late = (before + 1, time);
+        if self.late.0 < SEVERAL {
+            return Finding::default();
+        }
+        self.unreported[direction] = Some(delay);
+        let message = format!(
+            "{} packets take longer than --max-delay ({}), so they count as lost and then as unexpected; \
+             the delay metrics show how long",
+            direction.name(),
+            Span(context.max_delay)
+        );
+        Finding {
+            goes_wrong_way: false,
+            warning: Some(Notice::new("late", message)),
+        }
     }
 
     fn count_wrong_way(&mut self, src: Address, direction: Direction) -> Option<Notice> {
         if self.wrong_way.len() >= MAX_SOURCES {
-            self.wrong_way.retain(|_, count| *count >= STEADY);
+            self.wrong_way.retain(|_, count| *count >= SEVERAL);
         }
-        if self.warnings == MAX_WARNINGS {
+        if self.wrong_way.len() >= MAX_SOURCES || !self.has_fixed_directions {
             return None;
         }
         let count = self.wrong_way.entry(src).or_default();
         *count = count.saturating_add(1);
-        if *count != STEADY {
+        if *count != SEVERAL || self.warnings == MAX_WARNINGS {
             return None;
         }
         self.warnings += 1;
         let first = direction.first_point().other().name();
         let message = format!(
-            "traffic from {src} reaches the {first} point first but is counted as {}, so its losses show as \
-             unexpected; name the networks on the upstream side with --upstream-net",
+            "traffic from {src} reaches the {first} point first but is counted as {}, so its losses are \
+             not seen as such; name the networks on the upstream side with --upstream-net",
             direction.name()
         );
         Some(Notice::new("wrong_direction", message))

@@ -4,6 +4,7 @@
 //! protocol. They mirror the engine's, which is free to change under them.
 
 mod v1;
+mod v2;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -15,27 +16,51 @@ use super::{Request, Response};
 pub enum Version {
     /// That of the first release.
     One = 1,
+    /// The same with learning and evidence.
+    Two = 2,
 }
 
 impl Version {
-    /// The bytes of a request.
-    pub fn write_request(self, request: Request) -> Vec<u8> {
-        encode(&v1::Request::from(request))
+    /// The one that is offered first.
+    pub const LATEST: Version = Version::Two;
+
+    /// The version of this number, if it is spoken.
+    pub fn of(number: u8) -> Option<Version> {
+        [Version::One, Version::Two]
+            .into_iter()
+            .find(|&it| it as u8 == number)
+    }
+
+    /// The bytes of a request; `None` if this version does not have its query.
+    pub fn write_request(self, request: Request) -> Option<Vec<u8>> {
+        Some(match self {
+            Version::One => encode(&v1::Request::of(request)?),
+            Version::Two => encode(&v2::Request::from(request)),
+        })
     }
 
     /// `None` unless `bytes` are exactly one request.
     pub fn read_request(self, bytes: &[u8]) -> Option<Request> {
-        decode::<v1::Request>(bytes).map(Request::from)
+        match self {
+            Version::One => decode::<v1::Request>(bytes).map(Request::from),
+            Version::Two => decode::<v2::Request>(bytes).map(Request::from),
+        }
     }
 
     /// The bytes of a response.
     pub fn write_response(self, response: Response) -> Vec<u8> {
-        encode(&v1::Response::from(response))
+        match self {
+            Version::One => encode(&v1::Response::from(response)),
+            Version::Two => encode(&v2::Response::from(response)),
+        }
     }
 
     /// `None` unless `bytes` are exactly one response.
     pub fn read_response(self, bytes: &[u8]) -> Option<Response> {
-        decode::<v1::Response>(bytes).map(Response::from)
+        match self {
+            Version::One => decode::<v1::Response>(bytes).map(Response::from),
+            Version::Two => decode::<v2::Response>(bytes).map(Response::from),
+        }
     }
 }
 

@@ -186,12 +186,14 @@ pub(super) struct Sighting {
     place: u8,
 }
 
-impl From<link::Request> for Request {
-    fn from(request: link::Request) -> Request {
-        Request {
+impl Request {
+    pub(super) fn of(request: link::Request) -> Option<Request> {
+        Some(Request {
             ports: request.links.ports(),
-            query: request.query.map(Query::from),
-        }
+            query: request
+                .query
+                .map_or(Some(None), |it| Query::of(it).map(Some))?,
+        })
     }
 }
 
@@ -264,22 +266,36 @@ impl Terms {
     }
 }
 
-impl From<engine::Query> for Query {
-    fn from(query: engine::Query) -> Query {
-        match query {
-            engine::Query::Windows { known, max_age } => Query::Windows { known, max_age },
-            engine::Query::Rows(span, of, folds) => Query::Rows(span.into(), of.into(), folds),
-            engine::Query::Guarantee(span, of) => Query::Guarantee(span.into(), of.into()),
+impl Query {
+    fn of(query: engine::Query) -> Option<Query> {
+        let contents = |contents| match contents {
+            engine::Contents::Recorded(level) => Some(Contents::Recorded(level.0)),
+            engine::Contents::Renumbered => Some(Contents::Renumbered),
+            engine::Contents::Sifted => None,
+        };
+        Some(match query {
+            engine::Query::Windows(poll) => Query::Windows {
+                known: poll
+                    .known
+                    .map(|(session, next)| (session, next.into_array())),
+                max_age: poll.max_age,
+            },
+            engine::Query::Rows(span, of, folds) => Query::Rows(span.into(), contents(of)?, folds),
+            engine::Query::Guarantee(span, of) => Query::Guarantee(span.into(), contents(of)?),
             engine::Query::Names(span, keys) => Query::Names(span.into(), keys),
             engine::Query::Counts(span, keys) => Query::Counts(span.into(), keys),
-        }
+            _ => return None,
+        })
     }
 }
 
 impl From<Query> for engine::Query {
     fn from(query: Query) -> engine::Query {
         match query {
-            Query::Windows { known, max_age } => Self::Windows { known, max_age },
+            Query::Windows { known, max_age } => Self::Windows(engine::Poll {
+                known: known.map(|(session, next)| (session, next.into())),
+                max_age,
+            }),
             Query::Rows(span, of, folds) => Self::Rows(span.into(), of.into(), folds),
             Query::Guarantee(span, of) => Self::Guarantee(span.into(), of.into()),
             Query::Names(span, keys) => Self::Names(span.into(), keys),
@@ -296,7 +312,8 @@ impl From<engine::Answer> for Answer {
             engine::Answer::Guarantee(rows) => Answer::Guarantee(rows),
             engine::Answer::Names(names) => Answer::Names(convert(names)),
             engine::Answer::Counts(counts) => Answer::Counts(counts),
-            engine::Answer::Gone => Answer::Gone,
+            // The other answers are to queries that this version does not have.
+            _ => Answer::Gone,
         }
     }
 }
@@ -350,15 +367,6 @@ impl From<Span> for engine::WindowSpan {
             lane: span.lane.into(),
             first: span.first,
             count: span.count,
-        }
-    }
-}
-
-impl From<engine::Contents> for Contents {
-    fn from(contents: engine::Contents) -> Contents {
-        match contents {
-            engine::Contents::Recorded(level) => Contents::Recorded(level.0),
-            engine::Contents::Renumbered => Contents::Renumbered,
         }
     }
 }
@@ -434,7 +442,7 @@ impl From<engine::Summary> for Summary {
             entries: summary.totals.entries,
             bytes: summary.totals.bytes,
             keys: Word(summary.totals.keys),
-            packets: summary.packets,
+            packets: summary.packets.into_array(),
             packets_before: summary.packets_before,
             copies: summary.copies,
             has_fragments: summary.oddities.fragments,
@@ -469,7 +477,7 @@ impl From<Summary> for engine::Summary {
                 bytes: summary.bytes,
                 keys: summary.keys.0,
             },
-            packets: summary.packets,
+            packets: summary.packets.into(),
             packets_before: summary.packets_before,
             copies: summary.copies,
             oddities: engine::Oddities {

@@ -117,10 +117,8 @@ impl Cases<'_> {
         let flow = standing.flow(Conversation::of(&sighting.flow).1);
         let flow_is_apart = !flow.crosses() && flow.packets >= SEVERAL as u64;
         let crossing = match standing.crosses() {
-            // As with asymmetric routes, or a capture of one direction.
-            true if flow_is_apart && flow.reaches_peer() => Crossing::Elsewhere,
-            true => Crossing::Conversation,
-            false => crossing_of_hosts(ends, direction),
+            true => Crossing::of_conversation(flow_is_apart && flow.reaches_peer()),
+            false => hosts.crossing(&sighting.flow, direction),
         };
 
         let running = &self.running[sighting.point().other()];
@@ -200,15 +198,5 @@ impl Cases<'_> {
             _ if sighting.point() == Point::Upstream => Direction::Forward,
             _ => Direction::Reverse,
         }
-    }
-}
-
-/// `src` and `dst` say of which directions each host is known to be an origin.
-fn crossing_of_hosts([src, dst]: [ByDirection<bool>; 2], direction: Direction) -> Crossing {
-    let are_neighbours = Direction::BOTH.into_iter().any(|it| src[it] && dst[it]);
-    match src[direction] && dst[direction.opposite()] {
-        true => Crossing::Hosts,
-        false if are_neighbours => Crossing::Elsewhere,
-        false => Crossing::Nothing,
     }
 }

@@ -5,9 +5,8 @@ use std::iter::Peekable;
 
 use bytemuck::{Pod, Zeroable};
 
-use super::hosts::Hosts;
 use super::marks::{Place, Word, place};
-use crate::engine::evidence::{Account, Conversation, Hearing, Remark, Transcript, Way};
+use crate::engine::evidence::{Account, Conversation, Hearing, Hosts, Remark, Transcript, Way};
 use crate::engine::judge::{Further, Testimony};
 use crate::model::{Both, OneOfTwo};
 use crate::packet::{Address, Sighting, hash};

@@ -11,7 +11,6 @@ mod doubts;
 mod dropping;
 mod equals;
 mod hearings;
-mod hosts;
 mod inner;
 mod leftovers;
 mod losses;

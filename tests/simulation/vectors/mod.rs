@@ -2,44 +2,48 @@
 
 use blake2::{Blake2s256, Digest};
 use tapdiff::internals::{
-    Body, CaptureStatus, Doubt, History, ProbeLinks, Response, Settings, Time, Version, class,
+    Body, CaptureStatus, Doubt, ProbeLinks, Response, Settings, Station, Time, Version, class,
 };
 
 use crate::support::frames::Frame;
-use crate::support::meters::{captured, live_meter};
+use crate::support::meters::{captured, station};
 use crate::support::{MS, SECOND};
 
 const SEED: u64 = 0x0123_4567_89ab_cdef;
 
-/// A probe that saw `frames`, and then dropped three packets.
-fn probe(settings: Settings, frames: &[Frame]) -> History {
+/// A probe that has just started.
+fn probe(settings: Settings, version: Version) -> Station {
     let settings = Settings {
         seed: SEED,
         ..settings
     };
-    let mut meter = live_meter(&settings, Time(0));
-    for frame in frames {
-        meter.frame(&captured(frame, Time(frame.time)), class::UNKNOWN);
+    let mut station = station(&settings, 60 * SECOND, 7, Time(0));
+    if version == Version::One {
+        station.expect_protocol_1();
     }
-    meter.advance(Time(200 * MS));
-    meter.blind(Doubt::CaptureDrops, Time(300 * MS), Time(400 * MS));
-    meter.advance(Time(SECOND));
-    let mut history = History::new(&settings, 7, 60 * SECOND, 1 << 20);
-    meter
-        .take_windows()
-        .into_iter()
-        .for_each(|window| history.push(window));
-    history.set_status(CaptureStatus {
+    station
+}
+
+/// Lets it see `frames`, and then drop three packets.
+fn capture(station: &mut Station, frames: &[Frame]) {
+    for frame in frames {
+        let class = [class::OUTGOING, class::INCOMING]
+            [usize::from(frame.bytes[26..30] == [198, 51, 100, 2])];
+        station.frame(&captured(frame, Time(frame.time)), class);
+    }
+    station.advance(Time(200 * MS));
+    station.blind(Doubt::CaptureDrops, Time(300 * MS), Time(400 * MS));
+    station.advance(Time(SECOND));
+    station.publish(CaptureStatus {
         up: true,
         dropped: 3,
-        ..meter.status()
+        ..CaptureStatus::default()
     });
-    history
 }
 
 /// Plays the probe's part of a script, and reads and writes each message as its peer would.
 fn check(version: Version, script: &str) {
-    let (mut frames, mut history, mut response) = (Vec::new(), None, Vec::new());
+    let (mut frames, mut station, mut response) = (Vec::new(), None, Vec::new());
     let mut answers = 0;
     for (line, number) in script.lines().zip(1..) {
         let bytes = |text: &str| hex::decode(text).unwrap();
@@ -57,18 +61,22 @@ fn check(version: Version, script: &str) {
                 let Body::Terms(terms) = version.read_response(&bytes(text)).unwrap().body else {
                     panic!("no terms on line {number}");
                 };
-                history = Some(probe(terms.settings, &frames));
+                let station = station.insert(probe(terms.settings, version));
+                if version == Version::One {
+                    capture(station, &frames);
+                }
             }
+            ["capture"] => capture(station.as_mut().unwrap(), &frames),
             ["ask", text] => {
                 let request = version.read_request(&bytes(text)).unwrap();
                 let query = request.query.as_ref().unwrap();
-                let body = Body::Answer(history.as_ref().unwrap().answer(query, Time(2 * SECOND)));
+                let body = Body::Answer(station.as_mut().unwrap().answer(query, Time(2 * SECOND)));
                 response = version.write_response(Response {
                     links: ProbeLinks::default(),
                     body,
                 });
                 assert_eq!(again(&response), response, "line {number}");
-                assert_is(&version.write_request(request), text);
+                assert_is(&version.write_request(request).unwrap(), text);
                 answers += 1;
             }
             ["answer", text] => assert_is(&response, text),

@@ -2,6 +2,7 @@
 
 use foldhash::HashMap;
 
+use crate::engine::judge::Crossing;
 use crate::model::{ByDirection, Direction};
 use crate::packet::{Address, Flow};
 
@@ -12,7 +13,7 @@ const LEFT_OUT: [(u32, u32); 6] = [(0, 0), (8, 16), (8, 64), (16, 80), (24, 112)
 
 /// The hosts as one point names them.
 #[derive(Default)]
-pub(super) struct Hosts {
+pub struct Hosts {
     /// Whether each is where a direction starts.
     origins: HashMap<Address, ByDirection<bool>>,
     coarsenings: usize,
@@ -37,6 +38,28 @@ impl Hosts {
             .get(&self.network(host))
             .copied()
             .unwrap_or_default()
+    }
+
+    /// Whether any packet of this host crosses.
+    pub fn crosses(&self, host: Address) -> bool {
+        self.origins(host).values().any(|&it| it)
+    }
+
+    /// Whether the hosts of this flow cross, each from its own side.
+    pub fn are_on_opposite_sides(&self, flow: &Flow) -> bool {
+        let is_across = |direction| self.crossing(flow, direction) == Crossing::Hosts;
+        Direction::BOTH.into_iter().any(is_across)
+    }
+
+    /// What its hosts say of a packet whose conversation does not cross.
+    pub fn crossing(&self, flow: &Flow, direction: Direction) -> Crossing {
+        let [src, dst] = [flow.src, flow.dst].map(|host| self.origins(host));
+        let are_neighbours = Direction::BOTH.into_iter().any(|it| src[it] && dst[it]);
+        match src[direction] && dst[direction.opposite()] {
+            true => Crossing::Hosts,
+            false if are_neighbours => Crossing::Elsewhere,
+            false => Crossing::Nothing,
+        }
     }
 
     /// Whether hosts had to be followed by network.

@@ -1,0 +1,107 @@
+//! Looks sightings up by their keys.
+
+use foldhash::HashMap;
+
+use crate::engine::query::{MAX_KEYS, MAX_NAMES};
+use crate::packet::Sighting;
+use crate::time::Time;
+
+/// The forms of one key that are told: its fragments, and its flows behind a NAT.
+const MAX_FORMS: usize = 256;
+
+/// `None` if they are too many for one answer.
+pub(super) fn bounded(names: Vec<Sighting>) -> Option<Vec<Sighting>> {
+    (names.len() <= MAX_NAMES).then_some(names)
+}
+
+fn is_new_form(known: &[Sighting], sighting: &Sighting) -> bool {
+    let is_same = |it: &Sighting| (it.flow, it.offset) == (sighting.flow, sighting.offset);
+    known.len() < MAX_FORMS && !known.iter().any(is_same)
+}
+
+/// Each form of each key once, without its time.
+pub(super) fn names<'a>(
+    sightings: impl Iterator<Item = &'a Sighting>,
+    keys: &[u64],
+) -> Option<Vec<Sighting>> {
+    let keys = keys.iter().take(MAX_KEYS);
+    let mut named: HashMap<u64, Vec<Sighting>> = keys.map(|&key| (key, Vec::new())).collect();
+    let mut names = Vec::new();
+    for sighting in sightings {
+        if let Some(known) = named
+            .get_mut(&sighting.key)
+            .filter(|it| is_new_form(it, sighting))
+        {
+            known.push(*sighting);
+            names.push(Sighting {
+                time: Time(0),
+                frame: 0,
+                content: 0,
+                ..*sighting
+            });
+        }
+    }
+    bounded(names)
+}
+
+/// How often each key comes.
+pub(super) fn counts<'a>(sightings: impl Iterator<Item = &'a Sighting>, keys: &[u64]) -> Vec<u32> {
+    let keys = &keys[..keys.len().min(MAX_KEYS)];
+    let mut counts: HashMap<u64, u32> = keys.iter().map(|&key| (key, 0)).collect();
+    for sighting in sightings.filter(|sighting| !sighting.follows()) {
+        if let Some(count) = counts.get_mut(&sighting.key) {
+            *count += 1;
+        }
+    }
+    keys.iter().map(|key| counts[key]).collect()
+}
+
+/// The latest copies of each key, as many as it is given, and each of its later fragments once.
+pub(super) fn latest_copies<'a>(
+    sightings: impl Iterator<Item = &'a Sighting>,
+    keys: &[u64],
+) -> Vec<Sighting> {
+    #[derive(Default)]
+    struct Found<'a> {
+        wanted: usize,
+        copies: Vec<&'a Sighting>,
+        followers: Vec<Sighting>,
+    }
+    let mut found = HashMap::<u64, Found>::default();
+    for &key in keys.iter().take(MAX_KEYS) {
+        found.entry(key).or_default().wanted += 1;
+    }
+    for sighting in sightings.take(if keys.is_empty() { 0 } else { usize::MAX }) {
+        match found.get_mut(&sighting.key) {
+            Some(it) if !sighting.follows() => it.copies.push(sighting),
+            Some(it) if is_new_form(&it.followers, sighting) => it.followers.push(*sighting),
+            _ => {}
+        }
+    }
+    let mut names = Vec::new();
+    for it in keys.iter().filter_map(|key| found.remove(key)) {
+        let (earlier, latest) = it
+            .copies
+            .split_at(it.copies.len().saturating_sub(it.wanted));
+        // Behind a NAT, equal packets may be of different flows.
+        let is_ambiguous =
+            !earlier.is_empty() && it.copies.iter().any(|a| a.flow != earlier[0].flow);
+        let flags = u8::from(it.copies.len() > 1) * Sighting::HAS_EQUAL
+            + u8::from(is_ambiguous) * Sighting::UNNAMED;
+        names.extend(latest.iter().map(|&&copy| Sighting {
+            flags: copy.flags | flags,
+            ..copy
+        }));
+        names.extend(it.followers);
+    }
+    names
+}
+
+/// Those whose keys are no higher than `highest`, as far as one answer holds them.
+pub(super) fn sample<'a>(
+    sightings: impl Iterator<Item = &'a Sighting>,
+    highest: u64,
+) -> Vec<Sighting> {
+    let low = sightings.filter(|it| it.key <= highest);
+    low.take(MAX_KEYS).copied().collect()
+}
