@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::time::{MILLISECOND, Nanos, SECOND, seconds};
+
 /// Shows a count with its thousands marked.
 pub struct Count(pub u64);
 
@@ -66,6 +68,26 @@ impl fmt::Display for BitRate {
     }
 }
 
+/// Shows how long something lasted, as a person would say it: "250 ms", "1.11 s", "17 min 4 s".
+pub struct Lasting(pub Nanos);
+
+impl fmt::Display for Lasting {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let whole = seconds(self.0).round() as i64;
+        let pair = |large, name, small, small_name| match small {
+            0 => format!("{large} {name}"),
+            _ => format!("{large} {name} {small} {small_name}"),
+        };
+        f.pad(&match self.0 {
+            _ if whole >= 3600 => pair(whole / 3600, "h", whole / 60 % 60, "min"),
+            _ if whole >= 120 => pair(whole / 60, "min", whole % 60, "s"),
+            SECOND.. | ..=0 => format!("{} s", Digits(seconds(self.0), 3)),
+            MILLISECOND.. => format!("{} ms", Digits(self.0 as f64 / 1e6, 3)),
+            _ => format!("{} µs", Digits(self.0 as f64 / 1e3, 3)),
+        })
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -90,6 +112,11 @@ mod tests {
         assert_eq!(
             [0, 950, 5_961_234, 100_000_000].map(|it| BitRate(it).to_string()),
             ["0 bit/s", "950 bit/s", "5.96 Mbit/s", "100 Mbit/s"]
+        );
+        assert_eq!(
+            [0, 5, 100_400, 1_114_000, 1_023_999_000, 7_200_000_000]
+                .map(|it| Lasting(it * 1000).to_string()),
+            ["0 s", "5 µs", "100 ms", "1.11 s", "17 min 4 s", "2 h"]
         );
     }
 }

@@ -94,7 +94,8 @@ impl Sighting {
         (self.role() == Role::Rejection).then_some(said)
     }
 
-    /// For a reset or an ICMP error, the [`Flow::token`] of the flow that it is about.
+    /// For a reset or an ICMP error, the [`Flow::token`] of the flow that it is about; 0 if the
+    /// capture cut off too much of the quote.
     pub fn rejected_token(&self) -> u16 {
         match self.is_tcp() {
             true => self.flow.reversed().token(),
@@ -205,6 +206,7 @@ fn quoted_flow(quote: &[u8]) -> Option<Flow> {
         Some(&[a, b, c, d, ..]) if protocol::has_ports(protocol) => {
             Some((u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])))
         }
+        _ if protocol::has_ports(protocol) => return None,
         _ => None,
     };
     Some(Flow::new(src, dst, protocol, ports))

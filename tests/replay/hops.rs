@@ -279,6 +279,13 @@ fn every_output_says_where() {
     (listed.sort(), expected.sort());
     assert_eq!(listed, expected);
 
+    let page = chain.read("html");
+    assert_eq!(page.matches(r#"<div class="hop lossy">"#).count(), 2);
+    assert!(
+        page.contains("Hop 1: client to &lt;fw&gt; in") && page.contains("Hop 3: fw out to server")
+    );
+    assert!(!page.contains("Hop 2") && !page.contains("<fw>"));
+
     let (saved, series) = (chain.read("lost"), chain.read("series"));
     for (name, _) in &expected {
         let count = expected.iter().filter(|it| it.0 == *name).count();

@@ -33,7 +33,7 @@ fn the_sample_captures_can_be_made_again_and_give_their_answers() {
 fn the_readme_shows_the_demos_real_output() {
     let mut demo = tapdiff(&["replay", "upstream.pcap", "downstream.pcap"]);
     let output = succeed(demo.current_dir(project_file("captures/firewall")));
-    assert!(output.starts_with("forward: 46 lost of"));
+    assert!(output.contains("an MTU limit") && output.contains("a steady 2 Mbit/s"));
     assert!(
         fs::read_to_string(project_file("README.md"))
             .unwrap()

@@ -180,3 +180,26 @@ fn in_every_format_a_removed_packet_is_found() {
     }
     assert!(found >= 15, "{found}");
 }
+
+#[test]
+fn recorded_faults_get_their_causes() {
+    let Some(faults) = folder("faults") else {
+        return;
+    };
+    let cases: Vec<_> = fs::read_dir(faults)
+        .unwrap()
+        .map(|it| it.unwrap().path())
+        .collect();
+    assert!(cases.len() >= 18);
+    for case in cases {
+        let truth: Value =
+            serde_json::from_slice(&fs::read(case.join("truth.json")).unwrap()).unwrap();
+        let [up, down] = ["upstream.pcap.gz", "downstream.pcap.gz"].map(|it| case.join(it));
+        let mut named = serde_json::json!({"forward": {}, "reverse": {}});
+        for it in Report::of_files(&up, &down, &["--same-time"]).list("causes") {
+            named[it["direction"].as_str().unwrap()][it["cause"].as_str().unwrap()] =
+                it["packets"].clone();
+        }
+        assert_eq!(named, truth["causes"], "{case:?}");
+    }
+}

@@ -74,9 +74,14 @@ impl Packet {
 
     /// Appends its first few hundred bytes.
     pub fn write(&self, out: &mut Vec<u8>) {
+        self.write_at_most(MOST_BYTES, out);
+    }
+
+    /// Appends its IP header, and so many of the bytes after it.
+    pub fn write_at_most(&self, bytes: usize, out: &mut Vec<u8>) {
         let (offset, length) = self.fragment.unwrap_or((0, self.transport_len()));
         self.write_ip_header(offset, offset + length < self.transport_len(), out);
-        let end = out.len() + length.min(MOST_BYTES);
+        let end = out.len() + length.min(bytes);
         if offset == 0 {
             self.write_transport_header(out);
         }

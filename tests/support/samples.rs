@@ -71,30 +71,50 @@ fn path() -> Journey {
     journey
 }
 
-/// A little loss throughout, and for three seconds a policer that drops a third of the forward UDP.
+/// Forward, an MTU of 1,360 bytes, and a policer of 2 Mbit/s that an upload exceeds for three seconds.
 fn firewall() -> Trace {
+    const RATE: f64 = 250_000.0;
+    const BURST: f64 = 20_000.0;
     let traffic = Traffic {
-        packets: 4000,
-        per_second: 200,
-        flows: 8,
+        packets: 3000,
+        per_second: 150,
+        flows: 4,
         flows_per_client: 2,
-        v6: 0.2,
         ..Traffic::default()
     };
+    let mut packets: Vec<_> = traffic.generate().collect();
+    let is_forward = |it: &&Packet| it.direction == 0 && it.src.is_ipv4();
+    let first = *packets.iter().find(is_forward).expect("a forward packet");
     let mut rng = fastrand::Rng::with_seed(7);
-    let (policed, passed): (Vec<Packet>, Vec<Packet>) = traffic.generate().partition(|it| {
-        (11..14).contains(&((it.time - START) / SECOND))
-            && (it.direction, it.protocol) == (0, UDP)
-            && rng.usize(..3) == 0
+    packets.extend((0..800).map(|number| Packet {
+        time: START + 11 * SECOND + rng.i64(0..3 * SECOND),
+        protocol: UDP,
+        src: (first.src.ip(), 40_000).into(),
+        dst: (first.dst.ip(), 4500).into(),
+        id: number,
+        payload: 1200,
+        ..first
+    }));
+    packets.sort_by_key(|it| it.time);
+    let (mut tokens, mut filled) = (BURST, START);
+    let (dropped, passed): (Vec<Packet>, Vec<Packet>) = packets.into_iter().partition(|it| {
+        if it.direction == 1 || it.ip_len() > 1360 {
+            return it.direction == 0;
+        }
+        tokens = BURST.min(tokens + RATE * (it.time - filled) as f64 / SECOND as f64);
+        filled = it.time;
+        let is_policed = tokens < it.ip_len() as f64;
+        tokens -= if is_policed { 0.0 } else { it.ip_len() as f64 };
+        is_policed
     });
-    let mut trace = Path {
-        loss: 0.003,
+    let path = Path {
+        loss: 0.0,
         jitter: MS,
         ..Path::default()
-    }
-    .trace_of(&passed);
-    trace.add(0, policed.iter().copied());
-    trace.lost.extend(policed);
+    };
+    let mut trace = path.trace_of(&passed);
+    trace.add(0, dropped.iter().copied());
+    trace.lost = dropped;
     trace
 }
 

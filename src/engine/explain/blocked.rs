@@ -10,8 +10,8 @@ use super::inquiry::{FEWEST, Finding, Inquiry, count_flows, duration, runs, span
 use super::scope::Scope;
 use crate::model::{Cause, Facts};
 use crate::packet::{Flow, Rejection};
-use crate::time::{MILLISECOND, Nanos, SECOND, Span, Time};
-use crate::units::{Count, counted};
+use crate::time::{MILLISECOND, Nanos, SECOND, Time};
+use crate::units::{Count, Lasting, counted};
 
 /// One burst can take a whole short flow.
 const OUTLASTS_A_BURST: Nanos = 100 * MILLISECOND;
@@ -31,8 +31,12 @@ struct Candidate<'a> {
     times: RangeInclusive<Time>,
 }
 
-pub(super) fn blocked(inquiry: &Inquiry<'_>) -> Option<Finding> {
+/// What passed at other times must have lost at least this part of all that was lost.
+pub(super) fn blocked(inquiry: &Inquiry<'_>, least_part: f64) -> Option<Finding> {
     let (mut candidates, scopes) = candidates(inquiry);
+    candidates.retain(|it| {
+        it.rest.passed == 0 || it.run.len() as f64 >= least_part * inquiry.lost.len() as f64
+    });
     candidates.sort_by_key(|it| (usize::MAX - it.run.len(), it.scope));
     // Two blocked services are no evidence against each other.
     let never_passing = candidates.iter().filter(|it| it.rest.passed == 0);
@@ -170,7 +174,7 @@ fn finding(inquiry: &Inquiry<'_>, candidate: &Candidate<'_>) -> Finding {
     let when = match (is_spell, *candidate.times.end()) {
         (false, _) => String::new(),
         (true, Time::MAX) => format!(" from {} on", start.of_day()),
-        (true, _) => format!(" for {} from {}", Span(lasted), start.of_day()),
+        (true, _) => format!(" for {} from {}", Lasting(lasted), start.of_day()),
     };
     let tell = move |packets| {
         format!(

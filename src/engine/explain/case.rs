@@ -32,6 +32,8 @@ pub struct Packet {
     pub came_back: bool,
     /// If it was lost, for how long its conversation had been silent; 0 if not for long.
     pub silence: Nanos,
+    /// If it was lost and its peer was never heard again, the silence before the first such packet.
+    pub died_after: Option<Nanos>,
     /// If it was lost, how many packets its flow has; 0 if that is not known.
     pub flow_packets: u64,
 }

@@ -19,7 +19,7 @@ const RACE: Nanos = 2 * MILLISECOND;
 /// The contrast of a kind, one of `places`, if the loss is about that kind.
 fn standing_out(
     inquiry: &Inquiry<'_>,
-    places: usize,
+    places: f64,
     is_kind: impl Fn(&Packet) -> bool,
 ) -> Option<Contrast> {
     let contrast = inquiry.contrast(&is_kind);
@@ -29,7 +29,7 @@ fn standing_out(
         .lost_of(&is_kind)
         .chunk_by(|a, b| b.time - a.time < MILLISECOND / 10)
         .count();
-    let is_rare = bursts.kind.lost >= FEWEST && (bursts.chance() * places as f64).is_rare();
+    let is_rare = bursts.kind.lost >= FEWEST && (bursts.chance() * places).is_rare();
     (is_rare && inquiry.stands_out(contrast) && inquiry.singles_out(is_kind)).then_some(contrast)
 }
 
@@ -59,7 +59,7 @@ fn fragments(inquiry: &Inquiry<'_>, least_share: f64) -> Option<Finding> {
         cut_from.filter(|&size| inquiry.passed.iter().all(|it| it.was_cut || it.size < size));
     let covers = move |it: &Packet| it.is_fragment || cut_from.is_some_and(|size| it.size >= size);
     let contrast =
-        standing_out(inquiry, 1, covers).filter(|it| inquiry.share(it.kind) >= least_share)?;
+        standing_out(inquiry, 1.0, covers).filter(|it| inquiry.share(it.kind) >= least_share)?;
     let shares = shares(inquiry, contrast, "the whole packets");
     let noun = if cut_from.is_some() {
         "fragmented packet"
@@ -82,7 +82,7 @@ pub(super) fn new_connections(inquiry: &Inquiry<'_>) -> Option<Finding> {
     let Openings { first, racing } = Openings::of(inquiry);
     let is_first = move |it: &Packet| it.is_syn || first.contains(&(it.flow, it.time));
     let is_racing = move |it: &Packet| racing.contains(&(it.flow, it.time));
-    if let Some(contrast) = standing_out(inquiry, 2, &is_racing) {
+    if let Some(contrast) = standing_out(inquiry, 2.0, &is_racing) {
         let shares = shares(inquiry, contrast, "the other packets");
         let tell = move |packets| {
             format!(
@@ -96,7 +96,9 @@ pub(super) fn new_connections(inquiry: &Inquiry<'_>) -> Option<Finding> {
             ),
         );
     }
-    let contrast = standing_out(inquiry, 2, &is_first)?;
+    // So many devices treat a SYN apart that it needs less proof.
+    let are_syns = inquiry.lost.iter().all(|it| it.is_syn);
+    let contrast = standing_out(inquiry, if are_syns { 0.25 } else { 2.0 }, &is_first)?;
     let lost = inquiry.lost_of(&is_first);
     let flows: HashSet<Flow> = lost.iter().map(|it| it.flow).collect();
     // A full table lets a later try through. A dead member of a bundle never does, and spares others.
@@ -195,7 +197,7 @@ fn class(inquiry: &Inquiry<'_>, fits: impl Fn(&[&Packet], Contrast) -> bool) -> 
         .filter(|dscp| places > 1 && lossy >> dscp & 1 == 1)
         .filter_map(|dscp: u8| {
             let is_kind = |it: &Packet| it.dscp == dscp;
-            let contrast = standing_out(inquiry, places, is_kind)?;
+            let contrast = standing_out(inquiry, places as f64, is_kind)?;
             let lost = inquiry.lost_of(is_kind);
             // Most traffic is unmarked, so a few marked flows that happen to be spared say little.
             let marked: Vec<_> = inquiry

@@ -7,23 +7,31 @@ use super::inquiry::{Finding, Inquiry, Times, span};
 use super::queue::{Ceiling, Delays, ceiling};
 use super::steady::{Steady, steady};
 use crate::model::{Cause, Facts};
-use crate::time::{MILLISECOND, Nanos, SECOND, Span, seconds};
-use crate::units::{BitRate, counted};
+use crate::time::{MILLISECOND, Nanos, SECOND, seconds};
+use crate::units::{BitRate, Lasting, counted};
 
 /// A rise in delay of fewer packets' time than this is no queue.
 const SHORTEST_QUEUE: f64 = 2.5;
+/// Hosts and cards add up to this much when they are busy, but with no sharp ceiling.
+const BUSY_HOST: Nanos = 5 * MILLISECOND;
 /// The passed packets that show the delay away from the limit.
 const FEWEST_CALM: usize = 10;
 
 pub(super) fn congestion(inquiry: &Inquiry<'_>) -> Option<Finding> {
     let steady = steady(inquiry);
-    let is_queue = |rise: Nanos| {
-        let packets = |it: &Steady| seconds(rise) * it.bytes_per_second / it.packet_size;
-        steady
-            .as_ref()
-            .is_none_or(|it| packets(it) >= SHORTEST_QUEUE)
+    let is_queue = |delay: Nanos, usual: Nanos| {
+        let rise = delay - usual;
+        steady.as_ref().is_none_or(|steady| {
+            let meanwhile = inquiry
+                .passed
+                .iter()
+                .filter(|it| steady.times.contains(it.time));
+            let highest = || quantile(meanwhile.filter_map(|it| it.delay), 0.98).unwrap_or(delay);
+            seconds(rise) * steady.bytes_per_second / steady.packet_size >= SHORTEST_QUEUE
+                && (rise >= BUSY_HOST || highest() - delay <= rise / 3)
+        })
     };
-    if let Some(ceiling) = ceiling(inquiry).filter(|it| is_queue(it.delay - it.floor)) {
+    if let Some(ceiling) = ceiling(inquiry).filter(|it| is_queue(it.delay, it.floor)) {
         let exact = steady
             .as_ref()
             .map(|it| it.bytes_per_second)
@@ -58,7 +66,7 @@ pub(super) fn congestion(inquiry: &Inquiry<'_>) -> Option<Finding> {
         .then(|| quantile(calm, 0.5))
         .flatten();
     let usual = usual.into_iter().chain(inquiry.case.usual_delay).min();
-    let has_risen = |usual: Nanos| is_queue(delay - usual) && delay - usual >= MILLISECOND / 4;
+    let has_risen = |usual: Nanos| is_queue(delay, usual) && delay - usual >= MILLISECOND / 4;
     match usual {
         Some(usual) if has_risen(usual) => Some(queue(delay, Some(usual), Some(rate), times)),
         _ if is_paced(inquiry, steady) => Some(queue(delay, None, Some(rate), times)),
@@ -142,8 +150,8 @@ fn queue(
         format!(
             "Looks like a full queue: {} were lost while the delay stood at about {}{}{}.",
             counted(packets, "packet"),
-            Span(delay),
-            floor.map_or(String::new(), |it| format!(" (up from {})", Span(it))),
+            Lasting(delay),
+            floor.map_or(String::new(), |it| format!(" (up from {})", Lasting(it))),
             rate.map_or(String::new(), |it| format!(" and {} passed", BitRate(it))),
         )
     };
@@ -163,7 +171,7 @@ fn policer(bytes_per_second: f64, times: Times) -> Finding {
     let (rate, facts) = at_rate(bytes_per_second);
     let tell = move |packets| {
         format!(
-            "Looks like a policer: {} were lost while a steady {rate} passed, and the delay did not rise.",
+            "Looks like a policer: {} were lost while a steady {rate} passed, and no queue built up.",
             counted(packets, "packet"),
         )
     };

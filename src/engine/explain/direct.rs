@@ -4,11 +4,11 @@ use foldhash::HashSet;
 
 use super::Packet;
 use super::chance::quantile;
-use super::inquiry::{FEWEST, Finding, Inquiry, span};
+use super::inquiry::{FEWEST, Finding, Inquiry, Times, span};
 use crate::model::{Cause, Facts};
 use crate::packet::Rejection;
-use crate::time::{SECOND, Span};
-use crate::units::counted;
+use crate::time::SECOND;
+use crate::units::{Lasting, counted};
 
 /// A TTL that falls by more than this was rewritten.
 const MAX_HOPS: u8 = 32;
@@ -26,18 +26,25 @@ pub(super) fn late(inquiry: &Inquiry<'_>) -> Option<Finding> {
         format!(
             "Looks like a stall, not a drop: {} did arrive, but up to {} late.",
             counted(packets, "packet"),
-            Span(longest),
+            Lasting(longest),
         )
     };
     let advice = format!(
         "Look for a tunnel or a radio link that holds packets back. --max-delay {}s counts them as received.",
         longest / SECOND + 1
     );
-    let slowest_passed = inquiry.passed.iter().filter_map(|it| it.delay).max();
-    let covers = move |it: &Packet| {
-        it.delay.is_some() && (it.delay > slowest_passed || it.delay >= Some(shortest))
-    };
-    Some(Finding::new(Cause::Late, facts, covers, tell).advising(advice))
+    let covers = move |it: &Packet| it.delay >= Some(shortest / 2);
+    let late = inquiry.lost_of(covers);
+    let stalls: Times = late
+        .iter()
+        .map(|it| it.time - shortest / 4..=it.time + it.delay.unwrap_or(0))
+        .collect();
+    let mut finding = Finding::new(Cause::Late, facts, covers, tell).advising(advice);
+    // The few packets that a link kept through an outage do not make that a stall.
+    if 2 * late.len() >= inquiry.lost_of(|it| stalls.contains(it.time)).len() {
+        finding.clouds = stalls;
+    }
+    Some(finding)
 }
 
 pub(super) fn ttl(inquiry: &Inquiry<'_>) -> Option<Finding> {

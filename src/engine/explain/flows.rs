@@ -18,6 +18,8 @@ use crate::units::{Count, counted};
 /// The logarithm of how much likelier the second account must make the losses. With its two more
 /// numbers to fit, chance gets this far about once in 5,000 times.
 const CONVINCING: f64 = 7.5;
+/// This far, it is enough to doubt that the loss is random.
+const SUGGESTIVE: f64 = 4.0;
 const FEWEST_LOST: usize = 6;
 /// Losses in a row within this time are one piece of evidence.
 const BURST: Nanos = 20 * MILLISECOND;
@@ -96,7 +98,7 @@ struct Split {
     mixture: Mixture,
 }
 
-fn split(inquiry: &Inquiry<'_>, is_kind: impl Fn(&Packet) -> bool) -> Option<Split> {
+fn split(inquiry: &Inquiry<'_>, proof: f64, is_kind: impl Fn(&Packet) -> bool) -> Option<Split> {
     let lost = inquiry.lost_of(&is_kind);
     if lost.len() < FEWEST_LOST {
         return None;
@@ -153,8 +155,10 @@ fn split(inquiry: &Inquiry<'_>, is_kind: impl Fn(&Packet) -> bool) -> Option<Spl
     let (mixture, by_flow) = Mixture::fit(alike.iter().map(|it| it.2));
     let odds = |loss: f64| loss / (1.0 - loss).max(1e-9);
     let is_unequal =
-        by_flow - by_port >= CONVINCING && odds(mixture.bad_loss) >= 4.0 * odds(mixture.good_loss);
-    let (bad, good): (Vec<_>, Vec<_>) = alike.into_iter().partition(|it| mixture.is_bad(it.2));
+        by_flow - by_port >= proof && odds(mixture.bad_loss) >= 4.0 * odds(mixture.good_loss);
+    let (bad, good): (Vec<&(Flow, Likeness, Counts)>, Vec<_>) =
+        alike.into_iter().partition(|it| mixture.is_bad(it.2));
+    let is_unequal = is_unequal && bad.iter().map(|it| it.2.lost).sum::<usize>() >= FEWEST_LOST;
     let names = |flows: Vec<&(Flow, Likeness, Counts)>| flows.into_iter().map(|it| it.0).collect();
     is_unequal.then(|| Split {
         bad: names(bad),
@@ -175,11 +179,15 @@ fn bursts(run: &[&Packet]) -> usize {
 
 /// Whether like flows lose very unequally, among one kind of packet.
 pub(super) fn are_unequal(inquiry: &Inquiry<'_>, is_kind: impl Fn(&Packet) -> bool) -> bool {
-    split(inquiry, is_kind).is_some()
+    split(inquiry, CONVINCING, is_kind).is_some()
+}
+
+pub(super) fn may_be_unequal(inquiry: &Inquiry<'_>) -> bool {
+    split(inquiry, SUGGESTIVE, |_| true).is_some()
 }
 
 pub(super) fn some_flows(inquiry: &Inquiry<'_>) -> Option<Finding> {
-    let Split { bad, good, mixture } = split(inquiry, |_| true)?;
+    let Split { bad, good, mixture } = split(inquiry, CONVINCING, |_| true)?;
     // A flow or two that lost much in a moment met a burst.
     let lost = inquiry.lost_of(|it| bad.contains(&it.flow));
     if good.is_empty() || duration(&lost) < if bad.len() < 3 { SECOND } else { 5 * BURST } {

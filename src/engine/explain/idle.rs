@@ -1,14 +1,14 @@
 //! `idle_timeout`: conversations die after a silence.
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
-use super::Packet;
-use super::chance::{Chance, Counts};
-use super::inquiry::{FEWEST, Finding, Inquiry, runs, span};
+use super::chance::{Chance, Counts, quantile};
+use super::inquiry::{FEWEST, Finding, Inquiry, count_flows, runs, span};
+use super::{Case, Packet};
 use crate::model::{Cause, Facts};
 use crate::packet::{Flow, Rejection};
-use crate::time::{Nanos, SECOND, Span, Time};
-use crate::units::counted;
+use crate::time::{Nanos, SECOND, Time};
+use crate::units::{Lasting, counted};
 
 /// Devices are seldom set to forget sooner. After a silence this long, one death is enough.
 const USUAL_TIMEOUT: Nanos = 29 * SECOND;
@@ -24,17 +24,25 @@ struct Death<'a> {
 }
 
 pub(super) fn idle_timeout(inquiry: &Inquiry<'_>) -> Option<Finding> {
+    let Case { lost, passed, .. } = inquiry.case;
+    let many = (!lost.is_whole() || !passed.is_whole()).then(|| among_many(inquiry));
+    many.flatten()
+        .or_else(|| lost.is_whole().then(|| one_by_one(inquiry))?)
+}
+
+fn one_by_one(inquiry: &Inquiry<'_>) -> Option<Finding> {
     inquiry
         .lost
         .iter()
         .find(|it| it.silence > 0 && !it.is_syn)?;
     let deaths = deaths(inquiry);
-    let (idle, busy): (Vec<_>, Vec<_>) = deaths.iter().partition(|it| it.is_idle);
+    let (idle, busy): (Vec<&Death<'_>>, Vec<_>) = deaths.iter().partition(|it| it.is_idle);
     // Whatever stops busy flows as well stops the idle ones, once they speak again.
     let services = inquiry.services_of(&idle.iter().map(|it| it.run[0]).collect::<Vec<_>>());
+    let is_slight = matches!(idle[..], [only] if only.run[0].silence < USUAL_TIMEOUT);
     let is_rival = |it: &&&Death<'_>| {
         let is_akin = services.contains(&inquiry.services.of(&it.run[0].flow));
-        it.run.len() >= FEWEST && (is_akin || idle.iter().any(|it| !it.is_alone))
+        it.run.len() >= FEWEST && (is_akin || is_slight || idle.iter().any(|it| !it.is_alone))
     };
     if 2 * busy.iter().filter(is_rival).count() > idle.len() {
         return None;
@@ -53,45 +61,71 @@ pub(super) fn idle_timeout(inquiry: &Inquiry<'_>) -> Option<Finding> {
         lost.len() - idle.len(),
     );
     let is_rare = (in_a_row * silences).is_rare();
-    let is_telling = shortest >= USUAL_TIMEOUT || idle.len() > 1 || idle[0].is_alone;
+    let is_telling = shortest >= USUAL_TIMEOUT
+        || idle.len() > 1
+        || (idle[0].is_alone && lost.len() >= 2 * FEWEST);
     if !(was_reset || is_rare && is_telling) {
         return None;
     }
 
-    let said = inquiry.rejections.about(&lost);
-    let facts = said.with(Facts {
-        idle: Some(shortest),
-        ..Facts::default()
-    });
-    let conversations = idle
-        .iter()
-        .map(|it| it.run[0].flow)
-        .collect::<HashSet<_>>()
-        .len() as u64;
-    let tell = move |packets| {
-        format!(
-            "Looks like an idle timeout: {} died after a silence of {}{}, and lost {}.{}",
-            counted(conversations, "conversation"),
-            Span(shortest),
-            if conversations > 1 { " or more" } else { "" },
-            counted(packets, "packet"),
-            said.sentence(),
-        )
-    };
     let mut dead = HashMap::<Flow, Vec<_>>::default();
     for death in &idle {
         dead.entry(death.run[0].flow)
             .or_default()
             .extend(span(&death.run));
     }
-    // A flow that the sample of the lost has missed shows the silence only in one packet.
-    let is_sampled = !inquiry.case.lost.is_whole();
-    let covers = move |it: &Packet| match dead.get(&it.flow) {
-        Some(times) if !is_sampled => times.iter().any(|times| times.contains(&it.time)),
-        Some(_) => !it.came_back && it.flow_packets > 0,
-        None => is_sampled && !it.came_back && it.silence >= shortest,
+    let covers = move |it: &Packet| {
+        dead.get(&it.flow)
+            .is_some_and(|runs| runs.iter().any(|times| times.contains(&it.time)))
     };
-    Some(Finding::new(Cause::IdleTimeout, facts, covers, tell).advising("Send keepalives more often than that, or raise the timeout of the NAT, firewall or balancer."))
+    Some(finding(inquiry, &lost, shortest, covers))
+}
+
+/// Samples hide the runs of lost packets, but each packet knows how its conversation died.
+fn among_many(inquiry: &Inquiry<'_>) -> Option<Finding> {
+    let is_idle = |it: &Packet| it.died_after > Some(0);
+    let idle = inquiry.lost_of(is_idle);
+    let services = inquiry.services_of(&idle);
+    let busy = inquiry.lost_of(|it| {
+        it.died_after == Some(0) && !it.is_syn && services.contains(&inquiry.services.of(&it.flow))
+    });
+    // The odd conversation died of something else after a shorter silence.
+    let shortest = quantile(idle.iter().filter_map(|it| it.died_after), 0.02)?;
+    let lasts = 2 * count_flows(&idle) <= (idle.len() as f64 * inquiry.case.lost.weight) as usize;
+    (count_flows(&idle) >= 3 * FEWEST && 2 * count_flows(&busy) <= count_flows(&idle) && lasts)
+        .then(|| finding(inquiry, &idle, shortest, is_idle))
+}
+
+fn finding(
+    inquiry: &Inquiry<'_>,
+    lost: &[&Packet],
+    shortest: Nanos,
+    covers: impl Fn(&Packet) -> bool + Send + 'static,
+) -> Finding {
+    let said = inquiry.rejections.about(lost);
+    let facts = said.with(Facts {
+        idle: Some(shortest),
+        ..Facts::default()
+    });
+    let conversations = count_flows(lost) as u64;
+    let at_least = if inquiry.case.lost.is_whole() {
+        ""
+    } else {
+        "at least "
+    };
+    let tell = move |packets| {
+        format!(
+            "Looks like an idle timeout: {at_least}{} died after a silence of {}{}, and lost {}.{}",
+            counted(conversations, "conversation"),
+            Lasting(shortest),
+            if conversations > 1 { " or more" } else { "" },
+            counted(packets, "packet"),
+            said.sentence(),
+        )
+    };
+    Finding::new(Cause::IdleTimeout, facts, covers, tell).advising(
+        "Send keepalives more often than that, or raise the timeout of the NAT, firewall or balancer.",
+    )
 }
 
 fn deaths<'a>(inquiry: &Inquiry<'a>) -> Vec<Death<'a>> {
@@ -121,10 +155,10 @@ fn deaths<'a>(inquiry: &Inquiry<'a>) -> Vec<Death<'a>> {
             let (Some(first), Some(times)) = (run.first(), span(run)) else {
                 continue;
             };
-            let had_passed = before > 0
-                || (!is_whole
-                    && first.flow_packets > lost.len() as u64
-                    && inquiry.case.lost.is_whole());
+            let had_passed = before > 0 || (!is_whole && first.flow_packets > lost.len() as u64);
+            // A sender that is losing much pauses by itself.
+            let lost_before = lost.partition_point(|it| it.time < first.time);
+            let was_ailing = is_whole && lost_before >= 2 && 4 * lost_before >= before;
             let was_reset = inquiry.rejections.of(first) == Some(Rejection::Reset);
             if !had_passed || first.is_syn || (run.len() < 2 && !was_reset) {
                 continue;
@@ -142,7 +176,9 @@ fn deaths<'a>(inquiry: &Inquiry<'a>) -> Vec<Death<'a>> {
             let is_alone = meanwhile.passed >= FEWEST && inquiry.share(meanwhile) < 0.5;
             deaths.push(Death {
                 run: run.to_vec(),
-                is_idle: first.silence > survived + survived / 8 && (is_final || is_alone),
+                is_idle: !was_ailing
+                    && first.silence > survived + survived / 8
+                    && (is_final || is_alone),
                 was_reset,
                 is_alone,
             });

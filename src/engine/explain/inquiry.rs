@@ -14,7 +14,7 @@ use crate::units::Digits;
 
 /// Fewer lost packets than this are no pattern, unless something else speaks of them.
 pub(super) const FEWEST: usize = 3;
-/// A kind of packet stands out when it loses so many times the share of the others.
+/// A kind of packet stands out when its odds of being lost are so many times those of the others.
 const STANDS_OUT: f64 = 4.0;
 
 /// A cause, and the packets that it is the cause of.
@@ -26,6 +26,8 @@ pub(super) struct Finding {
     /// The message, given how many it dropped.
     tell: Box<dyn Fn(u64) -> String + Send>,
     advice: Option<String>,
+    /// The times of which too little is left, once it is taken out, to tell of anything else.
+    pub clouds: Times,
 }
 
 impl Finding {
@@ -41,6 +43,7 @@ impl Finding {
             covers: Box::new(covers),
             tell: Box::new(tell),
             advice: None,
+            clouds: Times::default(),
         }
     }
 
@@ -103,7 +106,9 @@ impl<'a> Inquiry<'a> {
         let before = self.lost.len();
         self.lost.retain(|it| !(finding.covers)(it));
         if self.lost.len() < before {
-            self.passed.retain(|it| !(finding.covers)(it));
+            self.lost.retain(|it| !finding.clouds.contains(it.time));
+            self.passed
+                .retain(|it| !(finding.covers)(it) && !finding.clouds.contains(it.time));
         }
         before - self.lost.len()
     }
@@ -167,7 +172,8 @@ impl<'a> Inquiry<'a> {
     }
 
     pub fn stands_out(&self, contrast: Contrast) -> bool {
-        self.share(contrast.kind) >= STANDS_OUT * self.share(contrast.others)
+        let [kind, others] = [contrast.kind, contrast.others].map(|it| self.share(it));
+        kind * (1.0 - others) >= STANDS_OUT * others * (1.0 - kind)
     }
 
     /// Whether the loss is about this kind of packet, and not about the time or the services that

@@ -40,22 +40,27 @@ type Family = fn(&Inquiry<'_>) -> Option<Finding>;
 
 /// What drops every packet of a kind comes before what drops some. A limit on the rate comes before
 /// the rest of those, since it hits the heavy senders most, whatever else they have in common.
-const FAMILIES: [Family; 14] = [
+/// All of those take the odd long run, so runs that are a small part of the loss come last.
+const FAMILIES: [Family; 16] = [
     direct::late,
     direct::ttl,
     size::too_big,
     classes::most_fragments,
     idle::idle_timeout,
     classes::whole_class,
-    blocked::blocked,
-    outage::outage,
+    |inquiry| blocked::blocked(inquiry, MAJOR),
+    |inquiry| outage::outage(inquiry, MAJOR),
     classes::new_connections,
     blocked::rejected,
     congestion::congestion,
     classes::some_fragments,
     classes::part_of_a_class,
     flows::some_flows,
+    |inquiry| blocked::blocked(inquiry, 0.0),
+    |inquiry| outage::outage(inquiry, 0.0),
 ];
+/// A part of the loss that is not small.
+const MAJOR: f64 = 0.05;
 /// How often one family may find something, as for several blocked services.
 const MAX_REPEATS: usize = 6;
 

@@ -4,8 +4,8 @@ use super::Packet;
 use super::chance::{Chance, Counts, quantile};
 use super::inquiry::{Finding, Inquiry, Times, duration, runs, span};
 use crate::model::{Cause, Facts};
-use crate::time::{MILLISECOND, Nanos, Span, Time};
-use crate::units::{Count, counted};
+use crate::time::{MILLISECOND, Nanos, Time};
+use crate::units::{Count, Lasting, counted};
 
 /// A shorter run is a burst that met a full buffer. The fastest failovers take longer.
 const SHORTEST: Nanos = 20 * MILLISECOND;
@@ -13,7 +13,8 @@ const FEWEST: usize = 5;
 /// The passed packets on either side of a run that show what is usual there.
 const NEIGHBOURS: usize = 20;
 
-pub(super) fn outage(inquiry: &Inquiry<'_>) -> Option<Finding> {
+/// The outages together must have at least this part of all that was lost.
+pub(super) fn outage(inquiry: &Inquiry<'_>, least_part: f64) -> Option<Finding> {
     if inquiry.case.passed.packets.is_empty() {
         return nothing_passed(inquiry);
     }
@@ -22,6 +23,10 @@ pub(super) fn outage(inquiry: &Inquiry<'_>) -> Option<Finding> {
     let outages: Vec<_> = long
         .filter_map(|(before, run)| outage_in(inquiry, before, run, least_delay))
         .collect();
+    let packets: usize = outages.iter().map(|run| run.len()).sum();
+    if (packets as f64) < least_part * inquiry.lost.len() as f64 {
+        return None;
+    }
     let longest = outages.iter().max_by_key(|run| duration(run))?;
     let (start, lasted, count) = (longest[0].time, duration(longest), outages.len() as u64);
     let never_ended = inquiry.passed.last().is_none_or(|it| it.time <= start);
@@ -33,7 +38,7 @@ pub(super) fn outage(inquiry: &Inquiry<'_>) -> Option<Finding> {
         ..Facts::default()
     });
     let tell = move |packets| {
-        let (packets, lasted, start) = (Count(packets), Span(lasted), start.of_day());
+        let (packets, lasted, start) = (Count(packets), Lasting(lasted), start.of_day());
         let what = match (count, never_ended) {
             (1, true) => format!(
                 "an outage: all {packets} packets were lost from {start} on, for at least {lasted}"
@@ -141,7 +146,7 @@ fn nothing_passed(inquiry: &Inquiry<'_>) -> Option<Finding> {
             ),
             None => format!(
                 "Looks like the path is down: all {packets} were lost, for at least {} from {}.{said}",
-                Span(lasted),
+                Lasting(lasted),
                 start.of_day()
             ),
         }

@@ -10,6 +10,8 @@ use crate::units::counted;
 
 /// A router gives up asking for a neighbour's address after three seconds.
 const LONGEST_WAIT: Nanos = 4 * SECOND;
+/// An error that does not say which packet it is about must come sooner.
+const ROUND_TRIP: Nanos = 250 * MILLISECOND;
 /// Coarse timestamps may put an answer before its question.
 const SKEW: Nanos = MILLISECOND;
 /// The packets before a rejection that may be the one that it is about.
@@ -28,10 +30,10 @@ impl Rejections {
         }
         let mut by_flow = HashMap::<(Address, u16), Vec<&Packet>>::default();
         for it in lost {
-            by_flow
-                .entry((it.flow.src, it.flow.token()))
-                .or_default()
-                .push(it);
+            // An error whose quote was cut off names only the sender.
+            for token in [it.flow.token(), 0] {
+                by_flow.entry((it.flow.src, token)).or_default().push(it);
+            }
         }
         for rejection in rejections {
             let said = rejection.rejection().filter(|it| *it != Rejection::Other);
@@ -39,6 +41,9 @@ impl Rejections {
             let (Some(said), Some(of_flow)) = (said, of_flow) else {
                 continue;
             };
+            let is_vague =
+                rejection.rejected_token() == 0 && !matches!(said, Rejection::TooBig(Some(_)));
+            let wait = if is_vague { ROUND_TRIP } else { LONGEST_WAIT };
             let sent = of_flow.partition_point(|it| it.time <= rejection.time);
             let soon = of_flow.partition_point(|it| it.time <= rejection.time + SKEW);
             let nearby = of_flow[..sent].iter().rev().take(MAX_IN_FLIGHT);
@@ -46,7 +51,7 @@ impl Rejections {
                 let is_small =
                     matches!(said, Rejection::TooBig(Some(mtu)) if it.size <= mtu.into());
                 let is_free = !tied.0.contains_key(&(it.flow, it.time));
-                rejection.time - it.time <= LONGEST_WAIT && !is_small && is_free
+                rejection.time - it.time <= wait && !is_small && is_free
             };
             if let Some(it) = nearby.chain(&of_flow[sent..soon]).find(fits) {
                 tied.0

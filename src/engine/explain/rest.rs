@@ -4,31 +4,35 @@ use foldhash::HashMap;
 
 use super::chance::{Chance, Counts, quantile};
 use super::classes::class_name;
-use super::inquiry::{Contrast, Finding, Inquiry, runs};
+use super::inquiry::{Contrast, FEWEST, Finding, Inquiry, runs};
 use super::{Packet, flows};
 use crate::model::{Cause, Facts};
-use crate::time::{Span, Time};
-use crate::units::{Count, counted};
+use crate::time::Time;
+use crate::units::{Count, Lasting, counted};
 
 /// Fewer losses look even whatever dropped them.
-const FEWEST_EVEN: usize = 15;
+const FEWEST_EVEN: usize = 20;
 /// A smaller excess than this is too slight to call uneven, however sure.
 const UNEVEN: f64 = 1.5;
-/// It takes less to doubt that loss is random than to name a mechanism.
-const LENIENCE: f64 = 0.1;
+const QUARTERS: [f64; 3] = [0.25, 0.5, 0.75];
+/// The totals over time show bursts from so many lost packets on.
+const FEWEST_FOR_TOTALS: usize = 200;
 
 pub(super) fn rest(inquiry: &Inquiry<'_>) -> Finding {
     let totals = inquiry.totals();
     let said = inquiry.rejections.about(&inquiry.lost);
     let is_few = totals.lost < FEWEST_EVEN || totals.passed < FEWEST_EVEN;
-    let pattern = (totals.lost > 1).then(|| pattern(inquiry)).flatten();
+    let by_size = takes_larger(inquiry);
+    let pattern = (totals.lost >= FEWEST)
+        .then(|| pattern(inquiry, by_size))
+        .flatten();
     if is_few || pattern.is_some() {
         let tell = move |packets| {
             let packets = counted(packets, "packet");
             let said = said.sentence();
             match &pattern {
                 Some(pattern) => format!(
-                    "No known cause fits {packets}, but the loss is not random: {pattern}.{said}"
+                    "No known cause fits {packets}, and the loss does not look random: {pattern}.{said}"
                 ),
                 None => format!(
                     "No cause can be told for {packets}: there are too few to show a pattern.{said}"
@@ -43,9 +47,14 @@ pub(super) fn rest(inquiry: &Inquiry<'_>) -> Finding {
         );
     }
     let share = inquiry.percent(totals);
+    let how = if by_size {
+        "time and flows, and more of the larger ones, as by bit errors"
+    } else {
+        "time, flows and sizes"
+    };
     let tell = move |packets| {
         format!(
-            "Looks like random loss: {} ({share}) were lost evenly over time, flows and sizes.",
+            "Looks like random loss: {} ({share}) were lost evenly over {how}.",
             counted(packets, "packet"),
         )
     };
@@ -53,10 +62,23 @@ pub(super) fn rest(inquiry: &Inquiry<'_>) -> Finding {
         .advising("Check for a bad cable, optic or radio link in the interfaces' error counters.")
 }
 
-/// The clearest way in which the loss is uneven, in words.
-fn pattern(inquiry: &Inquiry<'_>) -> Option<String> {
+/// Whether the larger packets lost clearly more.
+fn takes_larger(inquiry: &Inquiry<'_>) -> bool {
+    let sizes = QUARTERS
+        .into_iter()
+        .filter_map(|it| quantile(inquiry.lost.iter().map(|it| it.size), it));
+    let mut contrasts = sizes.map(|size| inquiry.contrast(|it| it.size >= size));
+    contrasts.any(|it| {
+        it.chance().is_rare() && inquiry.share(it.kind) >= UNEVEN * inquiry.share(it.others)
+    })
+}
+
+/// The clearest way in which the loss is uneven, in words. Bit errors hit a packet in proportion to
+/// its size, so if the loss goes `by_size`, that much is even.
+fn pattern(inquiry: &Inquiry<'_>, by_size: bool) -> Option<String> {
     let mut kinds = Kinds {
         inquiry,
+        by_size,
         clearest: None,
     };
     kinds.try_each(
@@ -86,7 +108,7 @@ fn pattern(inquiry: &Inquiry<'_>) -> Option<String> {
             .to_owned()
         },
     );
-    for size in [0.25, 0.5, 0.75]
+    for size in QUARTERS
         .into_iter()
         .filter_map(|it| quantile(inquiry.lost.iter().map(|it| it.size), it))
     {
@@ -104,7 +126,7 @@ fn pattern(inquiry: &Inquiry<'_>) -> Option<String> {
     by_kind
         .or_else(|| spacing(inquiry).map(str::to_owned))
         .or_else(|| {
-            flows::are_unequal(inquiry, |_| true)
+            flows::may_be_unequal(inquiry)
                 .then(|| "some flows lost far more than others".to_owned())
         })
 }
@@ -112,6 +134,7 @@ fn pattern(inquiry: &Inquiry<'_>) -> Option<String> {
 /// Looks for a kind of packet that lost clearly more than the others.
 struct Kinds<'a, 'b> {
     inquiry: &'a Inquiry<'b>,
+    by_size: bool,
     clearest: Option<(Chance, String)>,
 }
 
@@ -121,18 +144,28 @@ impl Kinds<'_, '_> {
         kind_of: impl Fn(&Packet) -> K,
         name: impl Fn(K) -> String,
     ) {
-        let mut kinds = HashMap::<K, Counts>::default();
+        let mut kinds = HashMap::<K, (Counts, u64)>::default();
         for it in &self.inquiry.lost {
-            kinds.entry(kind_of(it)).or_default().lost += 1;
+            kinds.entry(kind_of(it)).or_default().0.lost += 1;
         }
         for it in &self.inquiry.passed {
-            kinds.entry(kind_of(it)).or_default().passed += 1;
+            let (counts, bytes) = kinds.entry(kind_of(it)).or_default();
+            counts.passed += 1;
+            *bytes += u64::from(it.size);
         }
-        let places = kinds.len();
-        let mut kinds: Vec<_> = kinds.into_iter().filter(|(_, it)| it.lost > 1).collect();
+        let (places, all_bytes) = (kinds.len(), kinds.values().map(|it| it.1).sum::<u64>());
+        let mut kinds: Vec<_> = kinds.into_iter().filter(|(_, it)| it.0.lost > 1).collect();
         kinds.sort_unstable();
-        for (kind, counts) in kinds {
-            self.try_one(counts, places, || name(kind));
+        for (kind, (counts, bytes)) in kinds {
+            let mean = |bytes: u64, packets: usize| bytes.max(1) as f64 / packets.max(1) as f64;
+            let larger = mean(bytes, counts.passed)
+                / mean(all_bytes - bytes, self.inquiry.passed.len() - counts.passed);
+            let allowed = if self.by_size && bytes < all_bytes {
+                larger.max(1.0)
+            } else {
+                1.0
+            };
+            self.try_one(counts, places, allowed, || name(kind));
         }
     }
 
@@ -152,27 +185,34 @@ impl Kinds<'_, '_> {
                 let name = || {
                     format!(
                         "the packets in {} from {}",
-                        Span(end - start),
+                        Lasting(end - start),
                         start.of_day()
                     )
                 };
-                self.try_one(counts, 8 * parts, name);
+                self.try_one(counts, 8 * parts, 1.0, name);
             }
         }
     }
 
-    fn try_one(&mut self, kind: Counts, places: usize, name: impl FnOnce() -> String) {
+    /// `allowed` is how many times the others' share it may lose by its size.
+    fn try_one(
+        &mut self,
+        kind: Counts,
+        places: usize,
+        allowed: f64,
+        name: impl FnOnce() -> String,
+    ) {
         let inquiry = self.inquiry;
         let others = inquiry.totals().without(kind);
         let chance = Contrast { kind, others }.chance() * places as f64;
         // One small kind with a little more does not make a million losses uneven.
         let matters = 20 * kind.lost >= inquiry.lost.len()
-            && inquiry.share(kind) >= UNEVEN * inquiry.share(others);
+            && inquiry.share(kind) >= UNEVEN * allowed * inquiry.share(others);
         let is_clearest = self
             .clearest
             .as_ref()
             .is_none_or(|(best, _)| chance < *best);
-        if matters && is_clearest && (chance * LENIENCE).is_rare() {
+        if matters && is_clearest && chance.is_rare() {
             let [kind, others] = [kind, others].map(|it| inquiry.percent(it));
             self.clearest = Some((
                 chance,
@@ -194,7 +234,7 @@ fn spacing(inquiry: &Inquiry<'_>) -> Option<&'static str> {
     let (followers, expected) = (totals.lost - runs.len(), totals.next_lost());
     let is_bunched = followers as f64 >= UNEVEN * expected * totals.lost as f64
         && 10 * followers >= totals.lost
-        && (Chance::of_hits(followers, totals.lost, expected) * LENIENCE).is_rare();
+        && Chance::of_hits(followers, totals.lost, expected).is_rare();
 
     // The passed packets between independent losses vary by their mean times one more.
     let gaps = totals
@@ -208,11 +248,39 @@ fn spacing(inquiry: &Inquiry<'_>) -> Option<&'static str> {
         .sum();
     let spread = (squares / gaps - mean * mean) / (mean * (1.0 + mean));
     let noise = (8.0 / gaps.min(totals.passed as f64)).sqrt();
-    if is_bunched || spread > 1.0 + (4.0 * noise).max(0.7) {
+    if is_bunched || totals_are_bunched(inquiry) || spread > 1.0 + (4.0 * noise).max(0.7) {
         Some("it comes in bursts")
     } else if spread < (1.0 - 3.0 * noise).clamp(0.2, 0.6) {
         Some("it comes at regular intervals")
     } else {
         None
     }
+}
+
+/// Sparse samples hide short bursts, but those make the exact totals waver more than chance does.
+fn totals_are_bunched(inquiry: &Inquiry<'_>) -> bool {
+    let (case, lost) = (inquiry.case, &inquiry.lost);
+    // The totals also hold what has been explained.
+    if case.passed.is_whole() || lost.len() < FEWEST_FOR_TOTALS.max(case.lost.packets.len()) {
+        return false;
+    }
+    let sum = |value: &dyn Fn(f64, f64) -> f64| {
+        let steps = case.load.iter().map(|it| {
+            (
+                it.lost_bytes as f64,
+                (it.lost_bytes + it.passed_bytes) as f64,
+            )
+        });
+        steps.map(|(lost, sent)| value(lost, sent)).sum::<f64>()
+    };
+    let (lost_bytes, sent_bytes) = (sum(&|lost, _| lost), sum(&|_, sent| sent));
+    let share = lost_bytes / sent_bytes.max(1.0);
+    let sizes = |power| {
+        lost.iter()
+            .map(|it| f64::from(it.size).powi(power))
+            .sum::<f64>()
+    };
+    let by_chance = lost_bytes * (1.0 - share) * sizes(2) / sizes(1);
+    case.load.len() >= FEWEST_FOR_TOTALS
+        && sum(&|lost, sent| (lost - share * sent).powi(2)) > 1.7 * by_chance
 }

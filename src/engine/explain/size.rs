@@ -128,8 +128,19 @@ fn by_contrast(inquiry: &Inquiry<'_>, path: Path) -> Option<Finding> {
         && lost.iter().any(|it| it.came_back)
         && !is_usual;
 
-    let holds =
-        is_rare && is_about_size && lasts && has_witness && !is_about_fragments && !may_be_unseen;
+    // Their like got through in fragments, so it was those that were dropped.
+    let services = inquiry.services_of(&lost);
+    let is_like =
+        |it: &&Packet| it.size >= smallest && services.contains(&inquiry.services.of(&it.flow));
+    let may_be_cut = inquiry.passed.iter().any(|it| it.was_cut && is_like(it));
+
+    let holds = !may_be_cut
+        && is_rare
+        && is_about_size
+        && lasts
+        && has_witness
+        && !is_about_fragments
+        && !may_be_unseen;
     let which = match path {
         Path::All => String::new(),
         Path::Of(scope) => format!(" {scope}"),

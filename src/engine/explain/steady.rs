@@ -5,11 +5,15 @@
 //! any other loss, what passes wavers with what is sent, and with the luck of the drops besides.
 
 use super::chance::{Chance, quantile};
-use super::inquiry::{Inquiry, Times};
-use super::{Case, Packet};
+use super::inquiry::{Inquiry, Times, during};
+use super::{Case, Load};
 use crate::time::{Nanos, Time, seconds};
 
 const FEWEST_LOST: usize = 10;
+/// The lost packets on either side of one that show how heavy the loss is there.
+const NEIGHBOURS: usize = 5;
+/// The packets that show it in a step of the totals.
+const STEP_PACKETS: f64 = 24.0;
 const FEWEST_STRETCHES: usize = 4;
 /// The packets that pass in a stretch, at least. The last scale is an eighth of all.
 const SCALES: [f64; 3] = [4.0, 16.0, 64.0];
@@ -99,44 +103,102 @@ pub(super) fn steady(inquiry: &Inquiry<'_>) -> Option<Steady> {
         return None;
     }
     let is_exact = case.passed.is_whole();
-    let (curve, marks): (_, Vec<Time>) = match is_exact {
-        true => (
-            Curve::of_packets(case),
-            inquiry.lost.iter().map(|it| it.time).collect(),
-        ),
-        false => {
-            let is_lossy = |it: &super::Load| inquiry.counts_during(&(it.start..=it.end)).lost > 0;
-            let between = case
-                .load
-                .windows(2)
-                .filter(|it| is_lossy(&it[0]) && is_lossy(&it[1]));
-            (Curve::of_load(case), between.map(|it| it[0].end).collect())
-        }
+    let packet_size = quantile(inquiry.lost.iter().map(|it| f64::from(it.size)), 0.75)?;
+    let (curve, marks) = match is_exact {
+        true => (Curve::of_packets(case), drops(inquiry)),
+        false => (Curve::of_load(case), lossy_steps(inquiry, packet_size)),
     };
-    let sizes = |packets: &[&Packet]| {
-        packets
+    // Other loss may go on throughout, so the times that lost most are tried by themselves too.
+    let heavy = quantile(
+        marks
             .iter()
-            .map(|it| f64::from(it.size))
+            .flat_map(|it| std::iter::repeat_n(it.share, it.packets)),
+        0.8,
+    )? / 2.0;
+    let times = |least: f64| {
+        marks
+            .iter()
+            .filter(|it| it.share >= least)
+            .map(|it| it.time)
             .collect::<Vec<_>>()
     };
-    let packet_size = quantile(sizes(&inquiry.lost), 0.75)?;
-    let all = curve.at(*marks.last()?).1 - curve.at(marks[0]).1;
-    let scales = SCALES
-        .map(|it| it * packet_size)
-        .into_iter()
-        .filter(|it| *it < all / 8.0);
-    let tries = scales
-        .chain([all / 8.0].map(|it| it.max(2.0 * packet_size)))
-        .filter_map(|least| {
-            test(
-                &stretches(&curve, &marks, least),
+    let mut choices = vec![times(0.0), times(heavy)];
+    choices.dedup_by(|some, all| 10 * some.len() >= 9 * all.len());
+    let mut tries = Vec::new();
+    for marks in choices.iter().filter(|it| !it.is_empty()) {
+        let all = curve.at(marks[marks.len() - 1]).1 - curve.at(marks[0]).1;
+        let scales = SCALES
+            .map(|it| it * packet_size)
+            .into_iter()
+            .filter(|it| *it < all / 8.0);
+        for least in scales.chain([(all / 8.0).max(2.0 * packet_size)]) {
+            tries.extend(test(
+                &stretches(&curve, marks, least),
                 &curve,
                 packet_size,
                 is_exact,
-            )
-        });
-    let (chance, steady) = tries.min_by(|a, b| a.0.order(&b.0))?;
-    (chance * 4.0).is_rare().then_some(steady)
+            ));
+        }
+    }
+    let (chance, steady) = tries.into_iter().min_by(|a, b| a.0.order(&b.0))?;
+    (chance * (4 * choices.len()) as f64)
+        .is_rare()
+        .then_some(steady)
+}
+
+/// A time at which the limit may have been reached.
+struct Mark {
+    time: Time,
+    /// The share that was lost around it.
+    share: f64,
+    /// The sampled lost packets that it stands for.
+    packets: usize,
+}
+
+fn drops(inquiry: &Inquiry<'_>) -> Vec<Mark> {
+    let lost = &inquiry.lost;
+    let mark = |place: usize| {
+        let around = lost[place.saturating_sub(NEIGHBOURS)].time
+            ..=lost[(place + NEIGHBOURS).min(lost.len() - 1)].time;
+        Mark {
+            time: lost[place].time,
+            share: inquiry.share(inquiry.counts_during(&around)),
+            packets: 1,
+        }
+    };
+    (0..lost.len()).map(mark).collect()
+}
+
+/// The times between two steps that both lost packets which are not explained yet.
+fn lossy_steps(inquiry: &Inquiry<'_>, packet_size: f64) -> Vec<Mark> {
+    let load = &inquiry.case.load;
+    let lost_in = |steps: &[Load]| {
+        during(
+            &inquiry.lost,
+            &(steps[0].start..=steps[steps.len() - 1].end),
+        )
+        .len()
+    };
+    let sum = |steps: &[Load], bytes: fn(&Load) -> u64| steps.iter().map(bytes).sum::<u64>() as f64;
+    // Steps are joined until they have enough packets for a share.
+    let sizes = load
+        .chunks(1)
+        .flat_map(|it| std::iter::repeat_n(it[0].passed_bytes + it[0].lost_bytes, lost_in(it)));
+    let joined = (STEP_PACKETS * packet_size / quantile(sizes, 0.5).unwrap_or(0).max(1) as f64)
+        .ceil() as usize;
+    let share = |steps: &[Load]| {
+        let lost = sum(steps, |it| it.lost_bytes);
+        (lost_in(steps) > 0).then(|| lost / (lost + sum(steps, |it| it.passed_bytes)).max(1.0))
+    };
+    let steps = load.chunks(joined.max(1));
+    let mark = |(one, next): (&[Load], &[Load])| {
+        Some(Mark {
+            time: one[one.len() - 1].end,
+            share: share(one)?.min(share(next)?),
+            packets: lost_in(one),
+        })
+    };
+    steps.clone().zip(steps.skip(1)).filter_map(mark).collect()
 }
 
 /// Stretches end to end between marks, in each of which at least `least` bytes passed.

@@ -8,10 +8,12 @@ use foldhash::HashMap;
 use super::cases::Case;
 use super::inner::InnerLosses;
 use super::passages::Passages;
-use crate::engine::evidence::Conversation;
+use crate::engine::evidence::{Conversation, Way};
 use crate::engine::explain::{self, Explanation, Load, Packet, Reservoir, Sample, Services};
+use crate::engine::judge::Testimony;
 use crate::model::{
-    ByDirection, ByPoint, Cause, Diagnosis, Direction, Fate, InnerLoss, LostFrame, LostPacket, Side,
+    Both, ByDirection, ByPoint, Cause, Diagnosis, Direction, Fate, InnerLoss, LostFrame,
+    LostPacket, Side,
 };
 use crate::packet::{Flow, InnerFlows, Role, Sighting};
 use crate::replay::pass::Traffic;
@@ -34,6 +36,8 @@ struct Waiting {
     /// On the upstream clock.
     time: Time,
     silence: Nanos,
+    /// Negative if its conversation went on.
+    died_after: Nanos,
     flow_packets: u64,
     direction: u32,
     came_back: u32,
@@ -123,6 +127,8 @@ pub(super) struct Losses<'a> {
     inner: InnerLosses<'a>,
     /// When the packets arrived that were too late to be matched, by their keys.
     arrivals: HashMap<u64, Time>,
+    /// For each way, the latest flow that died, and the silence before that.
+    deaths: Both<Way, Option<(Flow, Nanos)>>,
 }
 
 /// The lost packets with their causes.
@@ -151,6 +157,7 @@ impl<'a> Losses<'a> {
             }),
             waiting: Spool::default(),
             arrivals: HashMap::default(),
+            deaths: Both::default(),
         }
     }
 
@@ -177,13 +184,22 @@ impl<'a> Losses<'a> {
             return Ok(());
         }
         let way = Conversation::of(&sighting.flow).1;
+        let Testimony {
+            is_two_way,
+            came_back,
+            ..
+        } = case.hearing.testimony;
+        let death = self.deaths[way].filter(|it| it.0 == sighting.flow);
+        self.deaths[way] = (is_two_way && !came_back)
+            .then(|| death.unwrap_or((sighting.flow, case.hearing.silence)));
         let waiting = Waiting {
+            died_after: self.deaths[way].map_or(-1, |it| it.1),
             sighting: *sighting,
             time,
             silence: case.hearing.silence,
             flow_packets: case.standing.flow(way).packets,
             direction: case.direction as u32,
-            came_back: case.hearing.testimony.came_back.into(),
+            came_back: came_back.into(),
         };
         let gathered = &mut self.directions[case.direction];
         gathered.traffic.bytes.at(sighting.time).lost += length;
@@ -205,6 +221,7 @@ impl<'a> Losses<'a> {
                 delay: arrival.map(|it| *it - time).filter(|it| *it > 0),
                 came_back: it.came_back != 0,
                 silence: it.silence,
+                died_after: Some(it.died_after).filter(|it| *it >= 0),
                 flow_packets: it.flow_packets,
                 ..Packet::new(&it.sighting, time)
             }
