@@ -243,7 +243,15 @@ impl Observer {
         if !frame.link.may_be_wifi() {
             return self.single_frame(&frame, sink);
         }
-        match DataFrame::read(frame.link, frame.data) {
+        let data = DataFrame::read(frame.link, frame.data);
+        if data.as_ref().is_ok_and(|it| it.is_retry) {
+            self.wireless.take_failed_tries(&frame, |time| {
+                if let Some(place) = self.unreadable.iter().rposition(|&it| it == time) {
+                    self.unreadable.remove(place);
+                }
+            });
+        }
+        match data {
             Ok(data) if self.wireless.is_repeat(&data) => self.skip(Skip::WifiRetry),
             Ok(data) if data.is_aggregate => {
                 subframes(frame, data.body).for_each(|subframe| match subframe {
@@ -251,8 +259,10 @@ impl Observer {
                     Err(reason) => self.skip_frame(&frame, reason),
                 })
             }
-            Err(Skip::Encrypted) if self.wireless.is_neighbours(&frame) => {
-                self.skip(Skip::Encrypted)
+            Err(reason @ (Skip::Encrypted | Skip::Malformed))
+                if !self.wireless.may_hide_packet(&frame) =>
+            {
+                self.skip(reason)
             }
             _ => self.single_frame(&frame, sink),
         }

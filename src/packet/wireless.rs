@@ -1,16 +1,21 @@
 //! Undoes what Wi-Fi does to packets: it sends a frame again until it is acknowledged, and packs
 //! several packets into one.
 
+use std::collections::VecDeque;
+
 use foldhash::HashSet;
 
-use super::decode::DataFrame;
+use super::decode::{DataFrame, Envelope};
 use super::identity::hash_bytes;
 use super::{Frame, LinkType, Skip};
+use crate::time::Time;
 
 /// At least this many of the latest frames are remembered. A block acknowledgement covers 1,024.
 const REMEMBERED: usize = 8192;
 /// Enough of a frame to tell it from the one that had its sequence number before.
 const TELLING_BYTES: usize = 48;
+/// A retry follows within a few frames.
+const REMEMBERED_UNREAD: usize = 64;
 const MAX_STATIONS: usize = 4096;
 const SUBFRAME_HEADER: usize = 14;
 /// No packet fits in a check sequence and a cipher's trailer.
@@ -23,6 +28,8 @@ pub(super) struct Wireless {
     older: HashSet<u64>,
     /// Those that have sent traffic which could be read.
     readable_senders: HashSet<[u8; 6]>,
+    /// The latest frames that could not be read.
+    unread: VecDeque<(Envelope, Time)>,
 }
 
 impl Wireless {
@@ -42,13 +49,32 @@ impl Wireless {
         is_known && data.is_retry
     }
 
-    /// Whether an encrypted frame is of a network other than the one that can be read. A monitor
-    /// hears the neighbours too, whose frames must not put that network's losses in doubt.
-    pub(super) fn is_neighbours(&self, frame: &Frame<'_>) -> bool {
-        let is_stranger = |station| !self.readable_senders.contains(station);
-        (1..MAX_STATIONS).contains(&self.readable_senders.len())
-            && DataFrame::stations(frame.link, frame.data)
-                .is_some_and(|it| it.iter().all(is_stranger))
+    /// Notes a frame that cannot be read, and says whether it may hold a packet of the network that
+    /// can be. A monitor hears the neighbours too, who must not put that network's losses in doubt.
+    pub(super) fn may_hide_packet(&mut self, frame: &Frame<'_>) -> bool {
+        let Some(envelope) = Envelope::of(frame.link, frame.data) else {
+            return true;
+        };
+        let is_known = |station| self.readable_senders.contains(station);
+        let knows_senders = (1..MAX_STATIONS).contains(&self.readable_senders.len());
+        if knows_senders && !envelope.stations.iter().any(is_known) {
+            return false;
+        }
+        self.unread.truncate(REMEMBERED_UNREAD);
+        self.unread.push_front((envelope, frame.time));
+        true
+    }
+
+    /// Gives `each` the time of every earlier try of this readable frame that could not be read.
+    pub(super) fn take_failed_tries(&mut self, frame: &Frame<'_>, mut each: impl FnMut(Time)) {
+        let envelope = Envelope::of(frame.link, frame.data);
+        self.unread.retain(|&(tried, time)| {
+            let is_same = Some(tried) == envelope;
+            if is_same {
+                each(time);
+            }
+            !is_same
+        });
     }
 }
 

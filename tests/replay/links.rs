@@ -121,6 +121,23 @@ fn a_wifi_retry_is_a_copy_unless_the_first_try_was_missed() {
 }
 
 #[test]
+fn a_damaged_wifi_frame_casts_no_doubt_once_its_retry_is_read() {
+    const RADIOTAP_FLAGS: usize = 8;
+    let trace = small();
+    let mut down = Vec::new();
+    for mut frame in Link::Radiotap.frames(&trace.points[1]) {
+        let mut damaged = frame.clone();
+        damaged.bytes[RADIOTAP_FLAGS] |= 0x40;
+        damaged.bytes[60] ^= 1;
+        frame.bytes[RADIOTAP_FLAGS + 2] |= wifi::RETRY;
+        down.extend([damaged, frame]);
+    }
+    let report = against_ethernet(&trace, Link::Radiotap, &down).replay(&[]);
+    assert_finds(&report, &trace, "damaged");
+    assert_eq!(skipped(&report, "malformed"), trace.points[1].len());
+}
+
+#[test]
 fn each_packet_of_a_wifi_aggregate_counts() {
     let trace = small();
     let runs = trace.points[1].chunk_by(|a, b| a.direction == b.direction);

@@ -15,7 +15,7 @@ pub(super) use self::link::origin;
 pub(super) use self::scope::is_plain_unicast;
 pub(super) use self::tunnel::is_tunnel_port;
 pub use self::tunnel::{TUNNEL_PORTS, Tunnel};
-pub(super) use self::wifi::DataFrame;
+pub(super) use self::wifi::{DataFrame, Envelope};
 use super::{Frame, LinkType, Packet, Skip};
 
 /// Tunnels within tunnels are unwrapped this many times.

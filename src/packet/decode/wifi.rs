@@ -19,6 +19,26 @@ pub(in crate::packet) struct DataFrame<'a> {
     pub body: &'a [u8],
 }
 
+/// What even an encrypted frame shows, and most damaged ones.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::packet) struct Envelope {
+    /// The receiver and the transmitter.
+    pub stations: [[u8; 6]; 2],
+    sequence: u16,
+}
+
+impl Envelope {
+    pub fn of(link: LinkType, frame: &[u8]) -> Option<Envelope> {
+        let (LinkType::WIFI, frame, _) = split_radio_header(link, frame).ok()? else {
+            return None;
+        };
+        Some(Envelope {
+            stations: *frame.get(4..)?.as_chunks().0.first_chunk()?,
+            sequence: le16(frame, 22).ok()?,
+        })
+    }
+}
+
 impl<'a> DataFrame<'a> {
     /// Reads a frame of any link type for which [`LinkType::may_be_wifi`] holds.
     pub fn read(link: LinkType, frame: &'a [u8]) -> Result<DataFrame<'a>, Skip> {
@@ -26,12 +46,6 @@ impl<'a> DataFrame<'a> {
             (LinkType::WIFI, frame) => DataFrame::bare(frame),
             _ => Err(Skip::UnsupportedLink),
         }
-    }
-
-    /// The receiver's and the transmitter's address, which even an encrypted frame shows.
-    pub fn stations(link: LinkType, frame: &[u8]) -> Option<&[[u8; 6]]> {
-        let (_, frame) = without_radio_header(link, frame).ok()?;
-        Some(frame.get(4..16)?.as_chunks().0)
     }
 
     /// Whether it is of the key exchange, which an encrypted network sends in the clear.
@@ -107,6 +121,14 @@ pub(super) fn without_radio_header(
     link: LinkType,
     frame: &[u8],
 ) -> Result<(LinkType, &[u8]), Skip> {
+    match split_radio_header(link, frame)? {
+        (LinkType::WIFI, rest, true) if has_data(rest)? => Err(Skip::Malformed),
+        (inner, rest, _) => Ok((inner, rest)),
+    }
+}
+
+/// The same, and whether the frame failed its check sequence.
+fn split_radio_header(link: LinkType, frame: &[u8]) -> Result<(LinkType, &[u8], bool), Skip> {
     const AVS_MAGIC: u16 = 0x8021;
     let (inner, length, is_damaged) = match link {
         LinkType::RADIOTAP => (LinkType::WIFI, le16(frame, 2)?, radiotap_is_damaged(frame)?),
@@ -126,8 +148,7 @@ pub(super) fn without_radio_header(
     match inner {
         // A radio header may also tell of a transmission that had no frame.
         LinkType::WIFI if rest.is_empty() && length > 0 => Err(Skip::NonIp),
-        LinkType::WIFI if is_damaged && has_data(rest)? => Err(Skip::Malformed),
-        _ => Ok((inner, rest)),
+        _ => Ok((inner, rest, is_damaged)),
     }
 }
 
