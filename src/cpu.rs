@@ -22,3 +22,24 @@ pub(crate) fn prefetch<T>(place: *const T) {
     }
     _ = place;
 }
+
+/// Starts to fetch all of `value`.
+#[inline(always)]
+pub(crate) fn prefetch_all<T: ?Sized>(value: &T) {
+    let (start, bytes) = (std::ptr::from_ref(value).cast::<u8>(), size_of_val(value));
+    for at in (0..bytes).step_by(CACHE_LINE) {
+        prefetch(start.wrapping_add(at));
+    }
+    prefetch(start.wrapping_add(bytes.saturating_sub(1)));
+}
+
+/// Reads a table into the cache from end to end, if it is about to be used at so many random places
+/// that this costs less than their misses.
+pub(crate) fn warm<T: bytemuck::Pod>(table: &[T], uses: usize) {
+    /// How many lines come in order for the price of one out of order.
+    const GAIN: usize = 4;
+    let bytes: &[u8] = bytemuck::cast_slice(table);
+    if bytes.len() / CACHE_LINE <= uses * GAIN {
+        std::hint::black_box(bytes.iter().step_by(CACHE_LINE).fold(0, |all, it| all | it));
+    }
+}

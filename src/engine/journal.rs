@@ -37,11 +37,14 @@ impl Journal {
 
     /// The same with the next rarer sample only, if there is one.
     pub fn thinned(&self) -> Option<Journal> {
+        let level = Level::samples().find(|&it| it > self.level)?;
         let mut thinned = Journal {
-            level: Level::samples().find(|&it| it > self.level)?,
+            level,
             ..Journal::default()
         };
-        self.chunks.iter().for_each(|chunk| thinned.extend(chunk));
+        let mut held = Vec::new();
+        self.select(|hint| level.holds(hint.into()), &mut held);
+        thinned.append(&held);
         Some(thinned)
     }
 

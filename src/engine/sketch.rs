@@ -73,6 +73,7 @@ impl Sketch {
 
     /// Adds entries. `sampled` are those of the finest sample, each with its packet's key.
     pub fn insert_all(&mut self, entries: &[Entry], sampled: &[(u64, Entry)]) {
+        self.hashed.warm(entries.len());
         self.hashed.insert_all(entries);
         if let Some(rows) = &mut self.guarantee {
             rows.insert_all(entries);

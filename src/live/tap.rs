@@ -16,7 +16,7 @@ use crate::stop::Stop;
 use crate::time::{MILLISECOND, Nanos, Time};
 
 /// How often drops and the interfaces' state are looked at, and windows are handed over.
-const ROUND: Nanos = 20 * MILLISECOND;
+const ROUND: Nanos = 35 * MILLISECOND;
 const NOTICES_IN_FLIGHT: usize = 64;
 
 /// A point's station, which its capture thread and those who ask it take turns at.

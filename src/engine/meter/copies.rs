@@ -25,6 +25,11 @@ impl CopyCounter {
         }
     }
 
+    /// Fetches the sets into the cache, if that pays for so many keys.
+    pub(super) fn warm(&self, keys: usize) {
+        crate::cpu::warm(&self.sets, keys);
+    }
+
     /// How many times this key came before.
     #[inline]
     pub(super) fn count(&mut self, key: u64) -> u32 {

@@ -24,8 +24,9 @@ use crate::time::{Nanos, Time};
 
 /// A window of fewer entries gets no tables until they are needed.
 const SPARSE: usize = 768;
-/// Entries that go into the tables at once.
-const BATCH: usize = 448;
+/// Entries that go into the tables at once. A live point's tables leave the cache while it waits for
+/// frames, and so many are worth fetching them for.
+const BATCH: usize = 4096;
 /// The most sightings that a window's journal holds.
 pub const MAX_JOURNAL: usize = 1 << 15;
 /// In a file, one packet in this many is a marker, whatever the rate.
@@ -216,7 +217,6 @@ impl Meter {
         if let (Some(sketch), None, false) = (&mut self.sketch, &self.copies, has_followers) {
             return sketch.hashed.insert_all(entries);
         }
-        let earlier = self.waiting.len();
         if has_followers {
             let leads = sightings
                 .iter()
@@ -226,18 +226,18 @@ impl Meter {
         } else {
             self.waiting.extend_from_slice(entries);
         }
-        self.number_and_sample(earlier);
         if self.waiting.len() >= if self.sketch.is_some() { BATCH } else { SPARSE } {
             self.fill_sketch();
         }
     }
 
-    /// Does a live window's work on the waiting entries from `first` on.
-    fn number_and_sample(&mut self, first: usize) {
+    /// Does a live window's work on the waiting entries.
+    fn number_and_sample(&mut self) {
         let Some(copies) = &mut self.copies else {
             return;
         };
-        for entry in &mut self.waiting[first..] {
+        copies.warm(self.waiting.len());
+        for entry in &mut self.waiting {
             let key = entry.key();
             if let copy @ 1.. = copies.count(key) {
                 *entry = element::numbered(self.layout.identity.seed, entry, copy);
@@ -252,6 +252,7 @@ impl Meter {
 
     #[inline(never)]
     fn fill_sketch(&mut self) {
+        self.number_and_sample();
         let Layout {
             capacity, purpose, ..
         } = self.layout;
@@ -276,6 +277,8 @@ impl Meter {
     pub fn close(&mut self, end: Time, ending: Ending) -> Window {
         if self.sketch.is_some() {
             self.fill_sketch();
+        } else {
+            self.number_and_sample();
         }
         self.waiting.clear();
         self.sampled.clear();

@@ -3,7 +3,7 @@
 use super::entry::{Entry, NARROW};
 use super::geometry::ROWS;
 use super::{Geometry, Mismatch, Sign, counters};
-use crate::cpu::tuned;
+use crate::cpu::{tuned, warm};
 use crate::iblt::{all_zero, xor_into};
 
 /// Half of a cell's XOR sum.
@@ -34,6 +34,12 @@ impl HashedRows {
     /// The rows' shape.
     pub fn geometry(&self) -> Geometry {
         self.geometry
+    }
+
+    /// Fetches the rows into the cache, if that pays for so many entries.
+    pub fn warm(&self, entries: usize) {
+        warm(&self.narrow, ROWS * entries);
+        warm(&self.wide, ROWS * entries);
     }
 
     /// Inserts a batch.

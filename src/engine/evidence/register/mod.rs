@@ -108,11 +108,16 @@ impl Register {
     /// need more.
     #[inline(always)]
     pub fn add_all(&mut self, batches: &Batches, marked: &mut ByDirection<Vec<Marked>>) {
-        // With nothing written in between, the lookups overlap.
+        // Slots and accounts are seldom in the cache, so each loop fetches what the next will need.
         let mut found = [(Conversation(0), Way::BOTH[0], 0); Batches::MOST];
         for (sighting, found) in batches.in_order().zip(&mut found) {
             let (conversation, way) = Conversation::of(&sighting.flow);
-            *found = (conversation, way, self.slots.likeliest(conversation));
+            self.slots.prefetch_set(conversation);
+            *found = (conversation, way, 0);
+        }
+        for (_, (conversation, _, likeliest)) in batches.in_order().zip(&mut found) {
+            *likeliest = self.slots.likeliest(*conversation);
+            self.slots.prefetch_account(*likeliest);
         }
         let mut places = ByDirection::<usize>::default();
         for (sighting, (conversation, way, likeliest)) in batches.in_order().zip(found) {

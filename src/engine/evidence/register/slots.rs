@@ -1,6 +1,7 @@
 //! The accounts of the latest conversations, in a table that never pauses to make room.
 
 use super::{Aside, Mark};
+use crate::cpu::prefetch_all;
 use crate::engine::evidence::{Account, Conversation, Way};
 use crate::model::{Both, OneOfTwo};
 use crate::time::Time;
@@ -78,6 +79,20 @@ impl Slots {
             slots: vec![Slot::default(); SETS * WAYS],
             accounts: Vec::new(),
             standings: Vec::new(),
+        }
+    }
+
+    /// Starts to fetch what [`Slots::likeliest`] will read.
+    #[inline(always)]
+    pub fn prefetch_set(&self, conversation: Conversation) {
+        prefetch_all(&self.slots[conversation.0 as usize % SETS * WAYS..][..WAYS]);
+    }
+
+    /// Starts to fetch a slot's account, if it has one.
+    #[inline(always)]
+    pub fn prefetch_account(&self, slot: usize) {
+        if let Some(account) = self.accounts.get(usize::from(self.slots[slot].place)) {
+            prefetch_all(account);
         }
     }
 
