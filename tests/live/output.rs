@@ -27,7 +27,6 @@ fn wait_for_notice(monitor: &Monitor<'_>, kind: &str, code: &str) {
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn a_router_that_only_talks_for_itself_prints_nothing() {
     let Some(network) = Network::of(3) else {
         return;
@@ -44,7 +43,6 @@ fn a_router_that_only_talks_for_itself_prints_nothing() {
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn single_lost_packets_and_warnings_are_events() {
     let Some(network) = Network::of(3) else {
         return;
@@ -64,7 +62,6 @@ fn single_lost_packets_and_warnings_are_events() {
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn the_flows_of_unexpected_and_suspect_packets_are_named() {
     let Some(site) = Site::of(3) else { return };
     let network = &site.network;
@@ -117,7 +114,6 @@ fn a_collector_tells_of_trouble_at_its_probes() {
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn a_queue_that_is_longer_than_the_delay_allowed_is_warned_of() {
     let Some(network) = Network::of(3) else {
         return;

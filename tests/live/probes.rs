@@ -195,7 +195,6 @@ fn a_collectors_flag_is_checked_even_if_it_is_the_default() {
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn a_mistyped_port_is_not_skipped_and_nor_is_a_probes_port_on_another_host() {
     let Some(site) = Site::of(4) else { return };
     let network = &site.network;

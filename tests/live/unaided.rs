@@ -10,8 +10,8 @@ use crate::watch::{ROUTER, watch};
 const CLIENT: usize = 0;
 const SERVER: usize = 2;
 const SERVERS: [&str; 2] = ["10.9.1.2:5001", "[fd00:9:1::2]:5001"];
-/// Some of the datagrams to and from those.
-pub const SOME: &str = "meta l4proto udp numgen random mod 100 < 8";
+/// Some datagrams, but none of the conversations that belong elsewhere.
+pub const SOME: &str = "udp dport != 7001-7002 udp sport != 7001-7002 numgen random mod 100 < 8";
 const MASQUERADE: &str = "nft 'add table ip nat
     add chain ip nat out { type nat hook postrouting priority 100; }
     add rule ip nat out oifname right masquerade random'";
@@ -51,23 +51,30 @@ fn assert_measures<T>(network: &Network, monitor: &Monitor<'_>, traffic: T) {
     assert_counts_drops(network, monitor, traffic);
 }
 
+/// Adds the host 10.8.0.2, on a third interface of the router.
+fn add_third_host(network: &mut Network) -> usize {
+    let third = network.branch(ROUTER, "10.8.0.2", "10.8.0.1");
+    network.run(ROUTER, "ip address add 10.8.0.1/24 dev side");
+    network.run(CLIENT, "ip route add 10.8.0.0/24 via 10.9.0.2");
+    network.run(SERVER, "ip route add 10.8.0.0/24 via 10.9.1.1");
+    third
+}
+
 fn watch_points<'a>(network: &'a Network, points: &[&str]) -> Monitor<'a> {
     let mut command = network.command(ROUTER, program());
     Monitor::start(network, ROUTER, command.arg("watch").args(points))
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn a_router_with_a_download_of_its_own_and_a_third_interface() {
     let Some(mut network) = Network::of(3) else {
         return;
     };
-    let third = network.branch(ROUTER, "10.9.2.2", "10.9.2.1");
-    network.run(ROUTER, "ip address add 10.9.2.1/24 dev side");
+    let third = add_third_host(&mut network);
     let (network, monitor) = (&network, watch(&network, &[]));
     let elsewhere = [
-        Background::upload(network, [SERVER, ROUTER], "10.9.1.1:22", 12 * MEBIBYTE),
-        Background::chat(network, [CLIENT, third], "10.9.2.2:7001"),
+        Background::upload(network, [SERVER, ROUTER], "10.9.1.1:22", 8 * MEBIBYTE),
+        Background::chat(network, [CLIENT, third], "10.8.0.2:7001"),
     ];
     assert_measures(network, &monitor, (crossing(network), elsewhere));
     let [received, _] = monitor.packets("received");
@@ -76,7 +83,6 @@ fn a_router_with_a_download_of_its_own_and_a_third_interface() {
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn a_masquerading_router_that_asks_for_names_itself() {
     let Some(network) = Network::of(3) else {
         return;
@@ -89,7 +95,6 @@ fn a_masquerading_router_that_asks_for_names_itself() {
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn a_nat_that_is_turned_on_later_is_learned_then() {
     let Some(network) = Network::of(3) else {
         return;
@@ -105,7 +110,6 @@ fn a_nat_that_is_turned_on_later_is_learned_then() {
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn a_bridge() {
     let Some(network) = Network::of(3) else {
         return;
@@ -115,7 +119,10 @@ fn a_bridge() {
         "ip link add lan up type bridge
          for port in left right; do ip address flush dev $port; ip link set $port master lan; done",
     );
-    network.run(SERVER, "ip address add 10.9.0.3/24 dev left");
+    network.run(
+        SERVER,
+        "ip address flush dev left; ip address add 10.9.0.3/24 dev left",
+    );
     let monitor = watch(&network, &[]);
     let traffic = Background::chat(&network, [CLIENT, SERVER], "10.9.0.3:5001");
     assert_learns(&monitor);
@@ -124,7 +131,6 @@ fn a_bridge() {
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn a_router_whose_lan_is_a_bridge_between_two_hosts() {
     let Some(mut network) = Network::of(3) else {
         return;
@@ -138,12 +144,11 @@ fn a_router_whose_lan_is_a_bridge_between_two_hosts() {
          ip address add 10.9.0.2/24 dev left; ip address add fd00:9::2/64 dev left nodad",
     );
     let monitor = watch(&network, &[]);
-    let local = Background::chat(&network, [CLIENT, neighbour], "10.9.0.3:445");
+    let local = Background::chat(&network, [CLIENT, neighbour], "10.9.0.3:7001");
     assert_measures(&network, &monitor, (crossing(&network), local));
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn a_tap_on_each_side() {
     let Some(network) = Network::of(3) else {
         return;
@@ -156,7 +161,6 @@ fn a_tap_on_each_side() {
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn a_tap_with_four_outputs_is_two_points() {
     let Some(network) = Network::of(3) else {
         return;
@@ -175,7 +179,6 @@ fn a_tap_with_four_outputs_is_two_points() {
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn a_router_that_sends_its_lan_through_a_tunnel() {
     let Some(network) = Network::of(3) else {
         return;
@@ -194,7 +197,6 @@ fn a_router_that_sends_its_lan_through_a_tunnel() {
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn offloaded_tcp_across_a_small_mtu() {
     let Some(network) = Network::of(3) else {
         return;
@@ -207,7 +209,6 @@ fn offloaded_tcp_across_a_small_mtu() {
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn a_host_that_is_blocked_from_the_start_is_lost_where_the_routes_send_it_across() {
     let Some(network) = Network::of(3) else {
         return;
@@ -223,28 +224,21 @@ fn a_host_that_is_blocked_from_the_start_is_lost_where_the_routes_send_it_across
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn probes_on_hosts_that_also_talk_to_a_third() {
     let Some(mut site) = Site::of(3) else { return };
-    let third = site.network.branch(ROUTER, "10.9.2.2", "10.9.2.1");
+    let third = add_third_host(&mut site.network);
     let network = &site.network;
-    network.run(ROUTER, "ip address add 10.9.2.1/24 dev side");
-    network.run(SERVER, "ip route add 10.9.2.0/24 via 10.9.1.1");
     let _probes = [CLIENT, SERVER].map(|host| site.unaided_probe(host, &[]));
     let monitor = site.collect(&ENDS);
     let elsewhere = [
-        Background::chat(network, [CLIENT, third], "10.9.2.2:7001"),
-        Background::chat(network, [SERVER, third], "10.9.2.2:7002"),
+        Background::chat(network, [CLIENT, third], "10.8.0.2:7001"),
+        Background::chat(network, [SERVER, third], "10.8.0.2:7002"),
     ];
-    let traffic = (crossing(network), elsewhere);
-    assert_learns(&monitor);
-    network.drop_at(ROUTER, &format!("iifname != side oifname != side {SOME}"));
-    assert_counts_drops(network, &monitor, traffic);
+    assert_measures(network, &monitor, (crossing(network), elsewhere));
     assert!(!monitor.daemon.log().contains("NAT"));
 }
 
 #[test]
-#[ignore = "needs live learning"]
 fn probes_that_are_younger_than_a_clamped_connection() {
     let Some(site) = Site::of(3) else { return };
     let network = &site.network;
@@ -252,7 +246,7 @@ fn probes_that_are_younger_than_a_clamped_connection() {
     network.run(
         ROUTER,
         "nft 'add table inet clamp; add chain inet clamp hop { type filter hook forward priority 0; }
-              add rule inet clamp hop tcp flags syn / syn tcp option maxseg size set 1400'",
+              add rule inet clamp hop tcp flags syn tcp option maxseg size set 1400'",
     );
     let upload = Background::upload(network, [CLIENT, SERVER], "10.9.1.2:5002", 6 * MEBIBYTE);
     let _probes = [CLIENT, SERVER].map(|host| site.unaided_probe(host, &[]));
