@@ -13,7 +13,7 @@ use super::{WatchOptions, clock};
 use crate::capture::{Routes, host_addresses};
 use crate::engine::{Clocks, Memory, Query, Reconciler, Reply, Settings, Source, Task};
 use crate::export::Server;
-use crate::model::{Event, Point};
+use crate::model::{ByPoint, Event, Notice, Point};
 use crate::stop::Stop;
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
@@ -70,6 +70,9 @@ pub fn watch(options: &WatchOptions) -> anyhow::Result<()> {
     let (signal, stop_taps) = (Stop::on_signal()?, Stop::default());
     let outputs = Outputs::new(&options.output);
     let mut publisher = outputs.segment(&options.segment);
+    shared_interface(&options.interfaces)
+        .iter()
+        .for_each(|notice| publisher.warn(notice));
     let [mut up, mut down] = taps.each_ref().map(|tap| tap.station.clone());
     let notices = taps.map(|tap| tap.start(stop_taps.clone()));
     let (mut end, mut addresses_due, mut server) = (Time::MAX, Time::MIN, Some(server));
@@ -97,6 +100,17 @@ pub fn watch(options: &WatchOptions) -> anyhow::Result<()> {
     publisher.summarise();
     outputs.flush();
     Ok(())
+}
+
+/// A warning if an interface is in both points, where each of its packets would count as received.
+fn shared_interface(interfaces: &ByPoint<Vec<String>>) -> Option<Notice> {
+    let mut upstream = interfaces[Point::Upstream].iter();
+    let name = upstream.find(|it| interfaces[Point::Downstream].contains(it))?;
+    let message = format!(
+        "{name} is both upstream and downstream, so none of its packets can be found lost; \
+         name an interface on each side"
+    );
+    Some(Notice::new("same_interface", message))
 }
 
 /// What the capture threads have to say.

@@ -252,4 +252,6 @@ fn a_wrong_interface_or_filter_is_named() {
             .args(["--filter", "tcp prot 1"]),
     );
     assert!(message.contains("tcp prot 1"), "{message}");
+    let twice = watch(&network, &["--downstream", "left"]).daemon.log();
+    assert!(twice.contains("left is both upstream and"), "{twice}");
 }
