@@ -68,7 +68,7 @@ fn seeds() -> Vec<Vec<u8>> {
         count: 2,
     };
     let mut station = probe().0;
-    let Answer::Names(sightings) = station.answer(&Query::Sample(span, u64::MAX), NOW) else {
+    let Answer::Names(sightings) = station.answer(&Query::Sample(span, 1), NOW) else {
         panic!("no sample");
     };
     let keys: Vec<u64> = sightings.iter().take(3).map(|it| it.key).collect();
@@ -96,6 +96,7 @@ fn seeds() -> Vec<Vec<u8>> {
         Query::Sift(span),
         Query::Glimpses(SESSION, false),
         Query::Alike(SESSION, vec![1]),
+        Query::Sample(span, 8),
     ];
     let mut seeds = Vec::new();
     for version in [Version::One, Version::Two] {

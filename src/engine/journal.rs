@@ -74,6 +74,11 @@ impl Journal {
         self.hints.len()
     }
 
+    /// The sighting that has so many before it.
+    pub(super) fn get(&self, place: usize) -> Option<&Sighting> {
+        self.chunks.get(place / CHUNK)?.get(place % CHUNK)
+    }
+
     /// Copies the sightings whose key has a wanted low half. No other is read.
     pub fn select(&self, is_wanted: impl Fn(u32) -> bool, selected: &mut Vec<Sighting>) {
         let mut places = [0; CHUNK];

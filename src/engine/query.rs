@@ -165,8 +165,8 @@ pub enum Query {
     Glimpses(u64, bool),
     /// A view's recent sightings that have one of these prints.
     Alike(u64, Vec<u32>),
-    /// The sightings whose keys are no higher than this.
-    Sample(Span, u64),
+    /// About one sighting in so many, chosen without regard to their contents.
+    Sample(Span, u32),
 }
 
 /// A point's state and its new summaries.
@@ -176,6 +176,8 @@ pub struct News {
     pub session: u64,
     /// The point's clock.
     pub now: Time,
+    /// When it began to capture. Protocol 1 does not tell.
+    pub started: Option<Time>,
     /// How long it keeps windows.
     pub keep: Nanos,
     /// Its capture.

@@ -5,7 +5,7 @@
 
 use super::history::History;
 use super::meter::LiveMeter;
-use super::query::{Answer, Follow, MAX_HEARD, Order, Poll, Query};
+use super::query::{Answer, Follow, MAX_HEARD, News, Order, Poll, Query};
 use super::{Plan, PointSettings, Settings};
 use crate::model::{CaptureStatus, Doubt};
 use crate::packet::{Frame, Glimpses, ProbeLinks, hash};
@@ -17,6 +17,8 @@ const MAX_VIEWS: usize = 4;
 const VIEW_BYTES: usize = 9 << 20;
 /// A view that nobody has polled for this long makes way for another.
 const ABANDONED: Nanos = 5 * SECOND;
+/// A collector of protocol 1 takes a new view for a restart, so its view waits this long for it.
+const LINGERS: Nanos = 3600 * SECOND;
 
 /// What a station may keep.
 #[derive(Clone, Copy, Debug)]
@@ -47,6 +49,7 @@ pub struct Station {
     memory: Memory,
     next_session: u64,
     status: CaptureStatus,
+    started: Time,
     /// No frame so far is later.
     latest: Time,
     views: Vec<View>,
@@ -67,6 +70,7 @@ impl Station {
             memory,
             next_session: session,
             status: CaptureStatus::default(),
+            started: start,
             latest: start,
             views: Vec::new(),
         }
@@ -124,6 +128,7 @@ impl Station {
         self.status = status;
         let is_alone = self.views.len() == 1;
         self.views.retain(|view| match view.polled {
+            Some(polled) if view.segment.is_none() => now - polled <= keep + LINGERS,
             Some(polled) => now - polled <= keep + ABANDONED,
             None => is_alone || now - view.opened <= ABANDONED,
         });
@@ -242,7 +247,10 @@ impl Station {
             drop_lag: self.status.drop_lag,
             ..view.meter.status()
         };
-        Answer::Windows(view.history.news(poll, status, now))
+        Answer::Windows(News {
+            started: Some(self.started),
+            ..view.history.news(poll, status, now)
+        })
     }
 }
 

@@ -200,7 +200,7 @@ impl Lowest {
     fn take(&mut self) -> Vec<Glimpse> {
         let kept = std::mem::replace(self, Lowest::new(self.room)).kept;
         let mut glimpses: Vec<_> = kept.into_values().map(|open| open.glimpse).collect();
-        glimpses.sort_unstable_by_key(|it| (it.sighting.frame, it.sighting.time));
+        glimpses.sort_unstable_by_key(|it| (it.sighting.frame, it.sighting.time, it.sighting.flow));
         glimpses
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
@@ -38,17 +39,42 @@ impl Background {
 
     /// Up to 200 datagrams a second from `host` to `address`.
     pub fn monologue(network: &Network, host: usize, address: &str) -> Background {
+        Background::datagrams(network, host, address, 40..600, 1)
+    }
+
+    /// So many times as many, of these sizes, to the second of `hosts`, which takes them in silence.
+    pub fn stream(
+        network: &Network,
+        hosts: [usize; 2],
+        address: &str,
+        sizes: Range<usize>,
+        times: usize,
+    ) -> (Background, UdpSocket) {
+        let server = network.inside(hosts[1], || UdpSocket::bind(address).unwrap());
+        let client = Background::datagrams(network, hosts[0], address, sizes, times);
+        (client, server)
+    }
+
+    fn datagrams(
+        network: &Network,
+        host: usize,
+        address: &str,
+        sizes: Range<usize>,
+        each_tick: usize,
+    ) -> Background {
         let address: SocketAddr = address.parse().unwrap();
         let any = ["[::]:0", "0.0.0.0:0"][usize::from(address.is_ipv4())];
         let socket = network.inside(host, || UdpSocket::bind(any).unwrap());
         Background::start(move || {
-            let mut payload = vec![0; fastrand::usize(40..600)];
-            fastrand::fill(&mut payload);
-            _ = socket.send_to(&payload, address);
+            for _ in 0..each_tick {
+                let mut payload = vec![0; fastrand::usize(sizes.clone())];
+                fastrand::fill(&mut payload);
+                _ = socket.send_to(&payload, address);
+            }
         })
     }
 
-    /// The same from the first of `hosts`, which the second answers at `address`.
+    /// A monologue from the first of `hosts`, which the second answers at `address`.
     pub fn chat(network: &Network, hosts: [usize; 2], address: &str) -> Background {
         let server = network.inside(hosts[1], || UdpSocket::bind(address).unwrap());
         server

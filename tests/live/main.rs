@@ -2,6 +2,7 @@
 
 mod background;
 mod capture;
+mod causes;
 mod host;
 mod monitor;
 mod output;

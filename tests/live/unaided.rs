@@ -24,7 +24,7 @@ pub fn crossing(network: &Network) -> [Background; 2] {
 
 /// Waits until some seconds more of traffic have been compared both ways, none of it lost.
 #[track_caller]
-fn assert_learns(monitor: &Monitor<'_>) {
+pub fn assert_learns(monitor: &Monitor<'_>) {
     let least = || monitor.packets("received").into_iter().min().unwrap();
     let before = least();
     monitor.wait_until("the path to be learned", || least() > before + 600);

@@ -6,8 +6,8 @@ use crate::support::packet::{Packet, TCP};
 use crate::support::path::Trace;
 use crate::support::report::Pair;
 use crate::support::talks::{Conversation, Route, Talk, by_chance, mixed};
-use crate::support::{MS, SECOND, seeds};
-use crate::world::{Site, World};
+use crate::support::world::{Site, World};
+use crate::support::{MS, SECOND, START, seeds};
 
 /// TCP that acknowledges and resends, lookups, pings and streams, of which some pass one point only.
 fn untidy(seed: u64, loss: f64) -> Trace {
@@ -85,7 +85,8 @@ fn neither_takes_a_capture_that_misses_packets_for_loss() {
         let rng = &mut fastrand::Rng::with_seed(seed);
         let mut trace = untidy(seed, [0.0, 0.005, 0.03][rng.usize(..3)]);
         let (sloppy, misses) = (rng.usize(..2), [0.01, 0.05][rng.usize(..2)]);
-        trace.points[sloppy].retain(|_| rng.f64() >= misses);
+        // Live, misses show only if their signs come within `--max-delay`, so traffic must be dense.
+        trace.points[sloppy].retain(|it| rng.f64() >= misses || it.time < START);
         // What no capture holds cannot be found.
         let seen: HashSet<_> = trace.points.iter().flatten().collect();
         let truth: Vec<_> = trace.lost.iter().filter(|it| seen.contains(it)).collect();

@@ -5,8 +5,8 @@ use tapdiff::internals::{Doubt, Version};
 use crate::support::oracle::Outcome;
 use crate::support::path::{Path, Trace};
 use crate::support::traffic::Traffic;
-use crate::support::{MS, SECOND, START, random_case, seeds};
-use crate::world::World;
+use crate::support::world::World;
+use crate::support::{MS, SECOND, START, known, random_case, seeds};
 
 fn long_trace() -> Trace {
     Path {
@@ -76,7 +76,9 @@ fn each_gap_is_unconfirmed_with_its_reason_and_the_rest_is_exact() {
 #[test]
 fn no_mix_of_faults_gives_false_loss_or_a_double_count() {
     // The last few have a clock that jumps unheard, or identical packets around a blind time.
-    for seed in seeds(120).chain([472, 541, 716, 760, 823, 1282, 1365, 1498, 2843, 3605, 3976]) {
+    for seed in seeds(120).chain(known(&[
+        472, 541, 716, 760, 823, 1282, 1365, 1498, 2843, 3605, 3976,
+    ])) {
         let (traffic, path) = random_case(seed);
         let traffic = Traffic {
             per_second: traffic.per_second.min(500),

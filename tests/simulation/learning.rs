@@ -2,15 +2,15 @@
 
 use tapdiff::internals::{Address, Doubt, Flow, Outcome as Settled, Way};
 
-use crate::results::Results;
 use crate::support::frames::Link;
 use crate::support::oracle::Outcome;
 use crate::support::packet::{ACK, Packet, TCP, coalesced};
 use crate::support::path::{Path, Trace};
+use crate::support::results::Results;
 use crate::support::talks::{Conversation, Route, Talk, by_chance};
 use crate::support::traffic::Traffic;
+use crate::support::world::{Site, World};
 use crate::support::{MS, SECOND, START};
-use crate::world::{Site, World};
 
 /// From the first packet that crosses until the results are exact.
 const LEARNING: i64 = 5 * SECOND;

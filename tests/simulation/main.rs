@@ -4,12 +4,10 @@ mod differential;
 mod faults;
 mod learning;
 mod paths;
-mod results;
 mod rewriting;
 #[path = "../support/mod.rs"]
 pub mod support;
 mod vectors;
-mod world;
 
 #[test]
 fn seeds_that_would_run_nothing_are_refused() {

@@ -5,13 +5,13 @@ use tapdiff::internals::{Settings, Version};
 use crate::support::oracle::Outcome;
 use crate::support::path::Path;
 use crate::support::traffic::Traffic;
-use crate::support::{MS, SECOND, random_case, seeds};
-use crate::world::World;
+use crate::support::world::World;
+use crate::support::{MS, SECOND, known, random_case, seeds};
 
 #[test]
 fn random_paths_agree_with_an_exact_join() {
     // In the last, a marker pairs with the wrong copy of itself.
-    for seed in seeds(150).chain([557]) {
+    for seed in seeds(150).chain(known(&[557])) {
         let (traffic, path) = random_case(seed);
         let trace = path.trace(traffic);
         let mut world = World::of_seed(seed);
@@ -36,7 +36,7 @@ fn random_paths_agree_with_an_exact_join() {
 #[test]
 fn more_loss_than_the_table_holds_keeps_the_totals_exact() {
     // The last two end with more packets in flight than the group's own sample shows.
-    for seed in seeds(60).chain([716, 1172]) {
+    for seed in seeds(60).chain(known(&[716, 1172])) {
         let (traffic, path) = random_case(seed);
         let path = Path {
             duplicates: 0.0,

@@ -6,8 +6,8 @@ use crate::support::oracle::Outcome;
 use crate::support::packet::{Packet, coalesced};
 use crate::support::path::Path;
 use crate::support::traffic::Traffic;
+use crate::support::world::World;
 use crate::support::{MS, seeds};
-use crate::world::World;
 
 fn world(nat: bool) -> World {
     let mut world = World::of_probes();

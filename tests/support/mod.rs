@@ -1,5 +1,5 @@
 //! Generated traffic with known drops, for the tests, the benchmarks and `captures/`. Only
-//! `meters` and `schemes` use tapdiff's own code.
+//! `meters`, `schemes`, `world` and `results` use tapdiff's own code.
 #![allow(missing_docs)]
 
 pub mod chain;
@@ -12,6 +12,7 @@ pub mod oracle;
 pub mod packet;
 pub mod path;
 pub mod report;
+pub mod results;
 pub mod samples;
 pub mod schemes;
 pub mod talks;
@@ -19,6 +20,7 @@ pub mod tcp;
 pub mod traffic;
 pub mod tunnels;
 pub mod wifi;
+pub mod world;
 
 pub const MS: i64 = 1_000_000;
 pub const SECOND: i64 = 1_000_000_000;
@@ -33,6 +35,12 @@ pub fn seeds(usual: u64) -> std::ops::Range<u64> {
     };
     let range = text.to_str().and_then(seed_range);
     range.unwrap_or_else(|| panic!("TAPDIFF_SEEDS is {text:?}, and must be a range such as 0..500"))
+}
+
+/// Seeds that once showed a fault. They join the usual ones, but not those of `TAPDIFF_SEEDS`.
+pub fn known(seeds: &[u64]) -> impl Iterator<Item = u64> {
+    let is_usual = std::env::var_os("TAPDIFF_SEEDS").is_none();
+    seeds.iter().copied().filter(move |_| is_usual)
 }
 
 /// `None` unless `text` is a range that holds a seed.

@@ -210,14 +210,16 @@ impl Half {
         if precedes(sent_until, range.start) {
             return Some((Kind::Gap, sent_until..range.start));
         }
-        // A keepalive asks again for the answer to the latest byte.
+        // A keepalive asks again for the answer to the latest byte, which its sender has had.
         let is_keepalive = range.start.wrapping_add(1) == sent_until;
-        let range = match range.start == range.end {
+        let is_bare = range.start == range.end;
+        let range = match is_bare {
             true if is_keepalive => range.start..sent_until,
             true => return None,
             false => range,
         };
-        if self.is(Half::IS_ACKED) && !precedes(self.acked, range.end) {
+        let is_acked = self.is(Half::IS_ACKED) && !precedes(self.acked, range.end);
+        if is_acked || is_bare {
             self.needless_repeats = self.needless_repeats.saturating_add(1);
             return Some((Kind::NeedlessRepeat, range));
         }

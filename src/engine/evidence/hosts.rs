@@ -54,7 +54,9 @@ impl Hosts {
     /// What its hosts say of a packet whose conversation does not cross.
     pub fn crossing(&self, flow: &Flow, direction: Direction) -> Crossing {
         let [src, dst] = [flow.src, flow.dst].map(|host| self.origins(host));
-        let are_neighbours = Direction::BOTH.into_iter().any(|it| src[it] && dst[it]);
+        // A group's members are on both sides.
+        let are_neighbours =
+            !flow.dst.is_group() && Direction::BOTH.into_iter().any(|it| src[it] && dst[it]);
         match src[direction] && dst[direction.opposite()] {
             true => Crossing::Hosts,
             false if are_neighbours => Crossing::Elsewhere,

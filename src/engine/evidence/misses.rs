@@ -4,6 +4,9 @@
 //! their second point. Those are its *signs*. The others look lost. Where the signs come in a burst,
 //! they speak for that moment only; where they are spread out, for all the time between them. And
 //! they speak only for as many packets as a like rate would take.
+//!
+//! A capture may miss so many packets a second, or so many in a thousand. So nearness is measured
+//! both in time and in packets, and the stronger doubt counts.
 
 use crate::engine::judge::Evidence;
 use crate::model::Side;
@@ -56,6 +59,66 @@ pub fn silent_per_telling(arriving: u64, answerable: f64, leaving: u64) -> f64 {
     (arriving as f64 - answerable / 2.0) / (answerable + leaving as f64).max(1.0)
 }
 
+/// When a packet passed the point that saw it.
+#[derive(Clone, Copy, Debug)]
+pub struct Moment {
+    /// On a clock that all moments share.
+    pub time: Time,
+    /// How many packets had passed by then.
+    pub packets: u64,
+}
+
+impl Moment {
+    /// As a place on an axis whose unit is one packet.
+    fn by_packets(self) -> Time {
+        Time(self.packets as i64)
+    }
+}
+
+/// What one capture lacks.
+#[derive(Default)]
+pub struct Misses {
+    by_time: Axis,
+    by_packets: Axis,
+}
+
+impl Misses {
+    /// Notes a packet that the capture is proved to have missed.
+    pub fn add_sign(&mut self, at: Moment) {
+        self.by_time.signs.add(at.time);
+        self.by_packets.signs.add(at.by_packets());
+    }
+
+    /// Notes a packet that it lacks, and that nothing proves to be missed or lost.
+    pub fn add_unexplained(&mut self, at: Moment) {
+        self.by_time.unexplained.add(at.time);
+        self.by_packets.unexplained.add(at.by_packets());
+    }
+
+    /// Whether there is no sign.
+    pub fn is_empty(&self) -> bool {
+        self.by_time.signs.kept.is_empty()
+    }
+
+    /// Must come between the last note and [`Misses::share_at`].
+    pub fn sort(&mut self) {
+        for axis in [&mut self.by_time, &mut self.by_packets] {
+            axis.signs.kept.sort_unstable();
+            axis.unexplained.kept.sort_unstable();
+        }
+    }
+
+    /// `silent_per_telling` is how many packets would leave no sign if missed, for each that would.
+    /// Times may be off by `slack`.
+    pub fn share_at(&self, at: Moment, silent_per_telling: f64, slack: Nanos) -> Share {
+        let by_time = self.by_time.share_at(at.time, silent_per_telling, slack);
+        // Fewer signs show no rate.
+        let by_packets = (self.by_packets.signs.kept.len() >= NEIGHBOURS)
+            .then(|| (self.by_packets).share_at(at.by_packets(), silent_per_telling, 0));
+        Share(by_time.0.max(by_packets.map_or(0.0, |it| it.0)))
+    }
+}
+
 /// A bounded, even sample of times.
 #[derive(Default)]
 struct Times {
@@ -84,38 +147,15 @@ impl Times {
     }
 }
 
-/// What one capture lacks. All times are on one clock.
+/// Where the lacking packets lie by one measure.
 #[derive(Default)]
-pub struct Misses {
+struct Axis {
     signs: Times,
     unexplained: Times,
 }
 
-impl Misses {
-    /// Notes a packet that the capture is proved to have missed.
-    pub fn add_sign(&mut self, time: Time) {
-        self.signs.add(time);
-    }
-
-    /// Notes a packet that it lacks, and that nothing proves to be missed or lost.
-    pub fn add_unexplained(&mut self, time: Time) {
-        self.unexplained.add(time);
-    }
-
-    /// Whether there is no sign.
-    pub fn is_empty(&self) -> bool {
-        self.signs.kept.is_empty()
-    }
-
-    /// Must come between the last note and [`Misses::share_at`].
-    pub fn sort(&mut self) {
-        self.signs.kept.sort_unstable();
-        self.unexplained.kept.sort_unstable();
-    }
-
-    /// `silent_per_telling` is how many packets would leave no sign if missed, for each that would.
-    /// Times may be off by `slack`.
-    pub fn share_at(&self, time: Time, silent_per_telling: f64, slack: Nanos) -> Share {
+impl Axis {
+    fn share_at(&self, time: Time, silent_per_telling: f64, slack: Nanos) -> Share {
         let nearest = self.nearest_signs(time);
         let (Some(&first), Some(&last)) = (nearest.first(), nearest.last()) else {
             return Share(0.0);

@@ -16,6 +16,6 @@ mod transcript;
 pub use account::{Account, Conversation, Remark, Way};
 pub use conversations::{Archive, Conversations};
 pub use hosts::Hosts;
-pub use misses::{Misses, Share, is_answerable, passed_unseen, silent_per_telling};
+pub use misses::{Misses, Moment, Share, is_answerable, passed_unseen, silent_per_telling};
 pub use register::{Aside, Heard, Mark, Marked, Register};
 pub use transcript::{Hearing, Transcript};

@@ -1,5 +1,6 @@
 //! What is known of one direction's packets.
 
+use crate::engine::evidence::Hearing;
 use crate::model::Direction;
 use crate::packet::tcp_flag::SYN;
 use crate::packet::{Flow, Sighting};
@@ -10,6 +11,8 @@ use crate::time::{Nanos, Time};
 pub struct Packet {
     /// When, on the clock of the whole case.
     pub time: Time,
+    /// What is equal for it at both points.
+    pub key: u64,
     /// Its flow.
     pub flow: Flow,
     /// Its IP length.
@@ -43,6 +46,7 @@ impl Packet {
     pub fn new(first: &Sighting, time: Time) -> Packet {
         Packet {
             time,
+            key: first.key,
             flow: first.flow,
             size: first.ip_len,
             ttl: first.ttl,
@@ -50,6 +54,16 @@ impl Packet {
             is_fragment: first.is(Sighting::FRAGMENT),
             is_syn: first.is_tcp() && first.control & SYN != 0,
             ..Packet::default()
+        }
+    }
+
+    /// Adds what its conversation tells of its loss.
+    pub fn lost_with(self, hearing: &Hearing, flow_packets: u64) -> Packet {
+        Packet {
+            came_back: hearing.testimony.came_back,
+            silence: hearing.silence,
+            flow_packets,
+            ..self
         }
     }
 
@@ -139,9 +153,22 @@ pub(super) fn scrambled(number: u64) -> u64 {
 pub struct Dice(u64);
 
 impl Dice {
+    /// Dice whose numbers depend on `seed`.
+    pub fn new(seed: u64) -> Dice {
+        Dice(seed)
+    }
+
+    /// How many tries fail before one with this chance succeeds.
+    pub fn failures(&mut self, chance: f64) -> usize {
+        match chance >= 1.0 {
+            true => 0,
+            false => (self.roll().ln() / (-chance).ln_1p()) as usize,
+        }
+    }
+
     /// Above 0 and at most 1.
     pub fn roll(&mut self) -> f64 {
-        self.0 += 1;
+        self.0 = self.0.wrapping_add(1);
         ((scrambled(self.0) >> 11) + 1) as f64 / (1u64 << 53) as f64
     }
 }

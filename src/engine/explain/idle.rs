@@ -155,7 +155,8 @@ fn deaths<'a>(inquiry: &Inquiry<'a>) -> Vec<Death<'a>> {
             let (Some(first), Some(times)) = (run.first(), span(run)) else {
                 continue;
             };
-            let had_passed = before > 0 || (!is_whole && first.flow_packets > lost.len() as u64);
+            let known = lost.len() + if is_whole { passed.len() } else { 0 };
+            let had_passed = before > 0 || first.flow_packets > known as u64;
             // A sender that is losing much pauses by itself.
             let lost_before = lost.partition_point(|it| it.time < first.time);
             let was_ailing = is_whole && lost_before >= 2 && 4 * lost_before >= before;

@@ -1,10 +1,12 @@
 //! Explains loss as it goes on, from the latest windows.
 //!
 //! A lost packet *waits* until a mechanism covers it. That takes a second for a blocked port, and
-//! several for a policer. What nothing covers after [`PATIENCE`] is random or unexplained. So the
-//! diagnoses trail the verdicts, and add up to them in the end.
+//! several for a policer. What nothing covers in the end is random or unexplained. So the diagnoses
+//! trail the verdicts, and add up to them.
 
 use std::collections::VecDeque;
+
+use foldhash::HashMap;
 
 use super::case::scrambled;
 use super::{Case, Explanation, Load, Packet, Sample};
@@ -13,22 +15,68 @@ use crate::packet::Sighting;
 use crate::time::{Nanos, SECOND, Time};
 use crate::units::counted;
 
-/// How long a lost packet waits for a mechanism.
-const PATIENCE: Nanos = 10 * SECOND;
-/// How long it waits in any case, so that what passed after it has a say.
+/// How long a lost packet waits in any case, so that what passed after it has a say.
 const HINDSIGHT: Nanos = 2 * SECOND;
+/// Loss that has looked random for so long has had the time to show a limit on the rate.
+const EVEN_FOR: Nanos = 6 * SECOND;
+/// The longest that a lost packet waits.
+const PATIENCE: Nanos = 10 * SECOND;
 /// How far back the evidence goes.
 const MEMORY: Nanos = 30 * SECOND;
 /// How often the evidence is weighed while packets wait.
 const EVERY: Nanos = SECOND;
 const MAX_PERIODS: usize = 1024;
-/// The lost packets, passed packets and rejections that are held, of each.
-const MAX_PACKETS: usize = 8192;
+/// The packets that are held.
+const MAX_LOST: usize = 4096;
+const MAX_PASSED: usize = 1 << 14;
+const MAX_REJECTIONS: usize = 1024;
+/// The windows without loss that give the usual delay.
+const CALM_WINDOWS: usize = 16;
+
+/// Packets that were chosen without regard to their kind.
+#[derive(Clone, Debug)]
+pub struct Draw {
+    /// Those that were chosen.
+    pub packets: Vec<Packet>,
+    /// The chance that each had.
+    pub share: f64,
+}
+
+impl Draw {
+    /// Some of `total` packets.
+    pub fn of(mut packets: Vec<Packet>, total: u64) -> Draw {
+        packets.truncate(usize::try_from(total).unwrap_or(usize::MAX));
+        Draw {
+            share: match total {
+                0 => 1.0,
+                _ => packets.len() as f64 / total as f64,
+            },
+            packets,
+        }
+    }
+
+    /// So many of its packets, chosen by chance, and alike each time.
+    fn thinned(&self, count: usize) -> Draw {
+        let mut packets = self.packets.clone();
+        if count >= packets.len() {
+            return self.clone();
+        }
+        packets.select_nth_unstable_by_key(count, |it| scrambled(it.time.0 as u64 ^ it.key));
+        packets.truncate(count);
+        packets.shrink_to_fit();
+        Draw {
+            share: self.share * count as f64 / self.packets.len() as f64,
+            packets,
+        }
+    }
+}
 
 /// One settled window of one direction.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Period {
-    /// When it began.
+    /// The direction.
+    pub direction: Direction,
+    /// When it began at its first point.
     pub start: Time,
     /// When it ended.
     pub end: Time,
@@ -40,40 +88,43 @@ pub struct Period {
     pub passed_bytes: u64,
     /// The delay of one of them.
     pub delay: Option<Nanos>,
-    /// The lost packets, or a fair sample of them; none if they could not be named.
-    pub losses: Vec<Packet>,
-    /// A fair sample of those that passed; none if it was not fetched.
-    pub sample: Vec<Packet>,
+    /// The lost packets of which enough is known.
+    pub losses: Draw,
+    /// Some of those that passed, if they were fetched.
+    pub sample: Option<Draw>,
+    /// The keys and times of the packets that only the second point saw. They may be late ones.
+    pub arrivals: Vec<(u64, Time)>,
     /// The resets and ICMP errors that only the first point saw.
     pub rejections: Vec<Sighting>,
 }
 
 impl Period {
-    /// Whether its samples speak for it.
-    fn is_sampled(&self) -> bool {
-        (self.lost == 0 || !self.losses.is_empty()) && (self.passed == 0 || !self.sample.is_empty())
+    /// Its sample, if that and its losses speak for it.
+    fn telling_sample(&self) -> Option<&Draw> {
+        self.sample.as_ref().filter(|_| self.losses.share > 0.0)
     }
 
     /// Its lost packets, each with how many it stands for.
     fn weighed_losses(&self) -> impl Iterator<Item = (&Packet, u64)> {
-        let due = |count: usize| {
-            (u128::from(self.lost) * count as u128 / self.losses.len() as u128) as u64
-        };
-        self.losses
-            .iter()
-            .enumerate()
-            .map(move |(place, it)| (it, due(place + 1) - due(place)))
+        let losses = &self.losses.packets;
+        let due =
+            |count: usize| (u128::from(self.lost) * count as u128 / losses.len() as u128) as u64;
+        (losses.iter().enumerate()).map(move |(place, it)| (it, due(place + 1) - due(place)))
     }
 }
 
-/// Gives the causes of one direction's loss.
+struct Entry {
+    period: Period,
+    /// Whether its lost packets have no cause yet.
+    waits: bool,
+}
+
+/// Gives the causes of one direction's loss. Its time is that of the latest period.
 pub struct Explainer {
     direction: Direction,
-    /// Each with whether its lost packets still wait.
-    periods: VecDeque<(Period, bool)>,
-    /// Lost packets that had to be let go, or that nothing is known of.
+    entries: VecDeque<Entry>,
+    /// Lost packets that had to be let go, or that too little is known of.
     unknown: u64,
-    /// The delays of the latest windows without loss.
     calm_delays: VecDeque<Nanos>,
     weighed: Time,
 }
@@ -83,7 +134,7 @@ impl Explainer {
     pub fn new(direction: Direction) -> Explainer {
         Explainer {
             direction,
-            periods: VecDeque::new(),
+            entries: VecDeque::new(),
             unknown: 0,
             calm_delays: VecDeque::new(),
             weighed: Time::MIN,
@@ -93,22 +144,23 @@ impl Explainer {
     /// Adds the next window.
     pub fn add(&mut self, mut period: Period) {
         if let Some(delay) = period.delay.filter(|_| period.lost == 0) {
-            if self.calm_delays.len() == 16 {
+            if self.calm_delays.len() == CALM_WINDOWS {
                 self.calm_delays.pop_front();
             }
             self.calm_delays.push_back(delay);
         }
-        period
-            .losses
-            .truncate(usize::try_from(period.lost).unwrap_or(usize::MAX));
-        let waits = !period.losses.is_empty();
+        let arrivals = std::mem::take(&mut period.arrivals);
+        let is_sampled = period.sample.is_some() || period.passed == 0;
+        let waits = is_sampled && !period.losses.packets.is_empty();
         self.unknown += if waits { 0 } else { period.lost };
-        self.periods.push_back((period, waits));
+        self.entries.push_back(Entry { period, waits });
+        self.note_late(arrivals.into_iter().collect());
         self.forget();
     }
 
     /// The diagnoses that are due. Each counts only packets that no earlier one did.
-    pub fn poll(&mut self, now: Time) -> Vec<Diagnosis> {
+    pub fn poll(&mut self) -> Vec<Diagnosis> {
+        let now = self.now();
         if now < self.weighed + EVERY {
             return Vec::new();
         }
@@ -121,82 +173,57 @@ impl Explainer {
         self.diagnose(Time::MAX)
     }
 
-    fn forget(&mut self) {
-        let latest = self.periods.back().map_or(Time::MIN, |it| it.0.end);
-        // In a long outage, the last packets that passed are what shows it to be one.
-        let last_passed = self.periods.iter().rposition(|it| !it.0.sample.is_empty());
-        let is_old = |(period, waits): &(Period, bool)| period.end < latest - MEMORY && !waits;
-        let mut places = 0..;
-        self.periods
-            .retain(|it| places.next() == last_passed || !is_old(it));
-        if self.periods.len() > MAX_PERIODS
-            && let Some((period, true)) = self.periods.pop_front()
-        {
-            self.unknown += period.lost;
-        }
-        let share = MAX_PACKETS
-            / self
-                .periods
-                .iter()
-                .filter(|it| !it.0.rejections.is_empty())
-                .count()
-                .max(1);
-        self.periods
-            .iter_mut()
-            .for_each(|it| it.0.rejections.truncate(share));
-        for list in [
-            (|it| &mut it.losses) as fn(&mut Period) -> &mut Vec<Packet>,
-            |it| &mut it.sample,
-        ] {
-            while self
-                .periods
-                .iter_mut()
-                .map(|it| list(&mut it.0).len())
-                .sum::<usize>()
-                > MAX_PACKETS
-            {
-                let lists = self.periods.iter_mut().map(|it| list(&mut it.0));
-                if let Some(longest) = lists.max_by_key(|it| it.len()) {
-                    *longest = thinned(longest, longest.len().div_ceil(2));
-                }
-            }
+    fn periods(&self) -> impl DoubleEndedIterator<Item = &Period> + Clone {
+        self.entries.iter().map(|it| &it.period)
+    }
+
+    fn now(&self) -> Time {
+        self.periods().next_back().map_or(Time::MIN, |it| it.end)
+    }
+
+    fn note_late(&mut self, arrivals: HashMap<u64, Time>) {
+        let periods = self.entries.iter_mut().filter(|_| !arrivals.is_empty());
+        for lost in periods.flat_map(|it| &mut it.period.losses.packets) {
+            let delay = arrivals.get(&lost.key).map(|it| *it - lost.time);
+            lost.delay = lost.delay.or(delay.filter(|it| *it > 0));
         }
     }
 
-    fn diagnose(&mut self, now: Time) -> Vec<Diagnosis> {
-        let mut diagnoses = Vec::new();
-        if self
-            .periods
-            .iter()
-            .any(|(period, waits)| *waits && period.end + HINDSIGHT <= now)
+    fn forget(&mut self) {
+        let oldest = self.now() - MEMORY;
+        // In a long outage, the last packets that passed are what shows it to be one.
+        let has_passed = |it: &Entry| it.period.passed > 0;
+        let last_passed = self.entries.iter().rposition(has_passed);
+        let mut places = 0..;
+        (self.entries)
+            .retain(|it| places.next() == last_passed || it.waits || it.period.end >= oldest);
+        if self.entries.len() > MAX_PERIODS
+            && let Some(Entry {
+                period,
+                waits: true,
+            }) = self.entries.pop_front()
         {
-            let mut explanation = Explanation::of(&self.case());
-            let mut new = vec![0; explanation.findings.len()];
-            for (period, waits) in &mut self.periods {
-                let mut counts = vec![0; new.len()];
-                for (lost, packets) in period.weighed_losses() {
-                    counts[explanation.rule_for(lost)] += packets;
-                }
-                // The last rule takes what no mechanism does, so most of a window must be under others.
-                let is_explained = 2 * counts[new.len() - 1] < period.lost;
-                let is_due =
-                    *waits && period.end + if is_explained { HINDSIGHT } else { PATIENCE } <= now;
-                *waits &= !is_due;
-                for (rule, count) in counts.into_iter().enumerate() {
-                    explanation.findings[rule].1 += count;
-                    new[rule] += if is_due { count } else { 0 };
-                }
-            }
-            let found = explanation
-                .findings
-                .iter()
-                .zip(new)
-                .filter(|(_, packets)| *packets > 0);
-            diagnoses.extend(found.map(|((finding, recent), packets)| Diagnosis {
-                packets,
-                ..finding.diagnosis(self.direction, *recent)
-            }));
+            self.unknown += period.lost;
         }
+        let rejected = self.periods().filter(|it| !it.rejections.is_empty());
+        let room = MAX_REJECTIONS / rejected.count().max(1);
+        for Entry { period, .. } in &mut self.entries {
+            period.rejections.truncate(room);
+            period.rejections.shrink_to_fit();
+        }
+        let periods = self.entries.iter_mut().map(|it| &mut it.period);
+        let (losses, samples): (Vec<_>, Vec<_>) =
+            periods.map(|it| (&mut it.losses, &mut it.sample)).unzip();
+        make_room(losses, MAX_LOST);
+        make_room(samples.into_iter().flatten().collect(), MAX_PASSED);
+    }
+
+    fn diagnose(&mut self, now: Time) -> Vec<Diagnosis> {
+        let is_ripe = |it: &Entry| it.waits && it.period.end + HINDSIGHT <= now;
+        let mut diagnoses = match self.entries.iter().any(is_ripe) {
+            true => self.weigh(now),
+            false => Vec::new(),
+        };
         if self.unknown > 0 {
             let packets = std::mem::take(&mut self.unknown);
             diagnoses.push(Diagnosis {
@@ -204,7 +231,7 @@ impl Explainer {
                 cause: Cause::Unexplained,
                 packets,
                 message: format!(
-                    "No cause can be told for {}: they were counted, but not named.",
+                    "No cause can be told for {}: the points kept too little of that time.",
                     counted(packets, "packet")
                 ),
                 advice: None,
@@ -215,57 +242,95 @@ impl Explainer {
         diagnoses
     }
 
+    fn weigh(&mut self, now: Time) -> Vec<Diagnosis> {
+        let mut explanation = Explanation::of(&self.case());
+        let rules = explanation.findings.len();
+        // Each period's packets by rule, and when each rule first and last had any.
+        let (mut counts, mut spans) = (Vec::new(), vec![(Time::MAX, Time::MIN); rules]);
+        for period in self.periods() {
+            let mut own = vec![0; rules];
+            for (lost, packets) in period.weighed_losses() {
+                let rule = explanation.rule_for(lost);
+                own[rule] += packets;
+                explanation.findings[rule].1 += packets;
+                spans[rule] = (spans[rule].0.min(lost.time), spans[rule].1.max(lost.time));
+            }
+            counts.push(own);
+        }
+        let is_told = |rule: usize| match explanation.findings[rule].0.cause {
+            Cause::Unexplained => false,
+            Cause::Random => spans[rule].0 + EVEN_FOR <= now,
+            // Until it is over, its packets may yet arrive.
+            Cause::Outage => spans[rule].1 + HINDSIGHT <= now,
+            _ => true,
+        };
+        let busy = self.periods().rfind(|it| it.lost + it.passed > 0);
+        let is_all_heard = busy.is_none_or(|it| it.end + HINDSIGHT <= now);
+        let mut due = vec![0; rules];
+        for (Entry { period, waits }, own) in self.entries.iter_mut().zip(counts) {
+            let told: u64 = (0..rules).filter(|it| is_told(*it)).map(|it| own[it]).sum();
+            let wait = match 2 * told > period.lost || is_all_heard {
+                true => HINDSIGHT,
+                false => PATIENCE,
+            };
+            if *waits && period.end + wait <= now {
+                *waits = false;
+                due.iter_mut().zip(own).for_each(|(sum, it)| *sum += it);
+            }
+        }
+        let found = explanation.findings.iter().zip(due).filter(|it| it.1 > 0);
+        let diagnoses = found.map(|((finding, recent), packets)| Diagnosis {
+            packets,
+            ..finding.diagnosis(self.direction, *recent)
+        });
+        diagnoses.collect()
+    }
+
     fn case(&self) -> Case {
-        let periods = || self.periods.iter().map(|it| &it.0);
-        let sampled = || periods().filter(|it| it.is_sampled());
+        let sampled = || (self.periods()).filter_map(|it| Some((it, it.telling_sample()?)));
         let load = |it: &Period| Load {
             start: it.start,
             end: it.end,
             passed_bytes: it.passed_bytes,
-            lost_bytes: it
-                .weighed_losses()
+            lost_bytes: (it.weighed_losses())
                 .map(|(it, packets)| u64::from(it.size) * packets)
                 .sum(),
         };
+        let rejections = self.periods().flat_map(|it| &it.rejections);
         Case {
             direction: self.direction,
-            lost: pooled(sampled().map(|it| (&it.losses[..], it.lost))),
-            passed: pooled(sampled().map(|it| (&it.sample[..], it.passed))),
-            rejections: periods()
-                .flat_map(|it| it.rejections.iter().copied())
-                .collect(),
-            load: periods().map(load).collect(),
+            lost: pooled(sampled().map(|(it, _)| (&it.losses, it.lost))),
+            passed: pooled(sampled().map(|(it, sample)| (sample, it.passed))),
+            rejections: rejections.copied().collect(),
+            load: self.periods().map(load).collect(),
             usual_delay: super::chance::quantile(self.calm_delays.iter().copied(), 0.5),
         }
     }
 }
 
-/// One fair sample from several, each of so many packets: all are thinned to the sparsest.
-fn pooled<'a>(samples: impl Iterator<Item = (&'a [Packet], u64)> + Clone) -> Sample {
-    let samples = samples.filter(|(packets, _)| !packets.is_empty());
-    let weights = samples
-        .clone()
-        .map(|(packets, total)| total as f64 / packets.len() as f64);
-    let weight = weights.fold(1.0, f64::max);
-    let total = samples.clone().map(|(_, total)| total).sum();
-    // Rounding is carried from one to the next, so that small ones are not all rounded away.
-    let mut due = 0.5;
-    let kept = samples.flat_map(|(packets, total)| {
-        due = due % 1.0 + total as f64 / weight;
-        thinned(packets, due as usize)
-    });
-    Sample::new(kept.collect(), total)
+/// Thins the densest draws until all fit, so that they end up alike. Each keeps a packet.
+fn make_room(mut draws: Vec<&mut Draw>, room: usize) {
+    let mut held: usize = draws.iter().map(|it| it.packets.len()).sum();
+    while held > room {
+        let divisible = draws.iter_mut().filter(|it| it.packets.len() > 1);
+        let Some(densest) = divisible.max_by(|a, b| a.share.total_cmp(&b.share)) else {
+            return;
+        };
+        held -= densest.packets.len() / 2;
+        **densest = densest.thinned(densest.packets.len().div_ceil(2));
+    }
 }
 
-/// So many of some packets, chosen by chance, and alike each time.
-fn thinned(packets: &[Packet], count: usize) -> Vec<Packet> {
-    let mut packets = packets.to_vec();
-    if count < packets.len() {
-        packets.select_nth_unstable_by_key(count, |it| {
-            scrambled(it.time.0 as u64 ^ it.flow.service())
-        });
-        packets.truncate(count);
-        packets.shrink_to_fit();
-    }
-    packets
+/// One fair sample from several, each of so many packets: all are thinned to the sparsest.
+fn pooled<'a>(draws: impl Iterator<Item = (&'a Draw, u64)> + Clone) -> Sample {
+    let shares = draws.clone().map(|(draw, _)| draw.share);
+    let share = shares.fold(1.0, f64::min);
+    let total = draws.clone().map(|(_, total)| total).sum();
+    // Rounding is carried from one to the next, so that small ones are not all rounded away.
+    let mut due = 0.5;
+    let kept = draws.flat_map(|(draw, _)| {
+        due = due % 1.0 + draw.packets.len() as f64 * share / draw.share;
+        draw.thinned(due as usize).packets
+    });
+    Sample::new(kept.collect(), total)
 }

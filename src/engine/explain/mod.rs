@@ -29,7 +29,7 @@ mod size;
 mod steady;
 
 pub use case::{Case, Dice, Load, Packet, Reservoir, Sample};
-pub use live::{Explainer, Period};
+pub use live::{Draw, Explainer, Period};
 pub use scope::Services;
 
 use self::inquiry::{Finding, Inquiry};

@@ -2,6 +2,7 @@
 
 use foldhash::HashMap;
 
+use crate::engine::evidence::is_answerable;
 use crate::engine::query::{MAX_KEYS, MAX_NAMES};
 use crate::packet::Sighting;
 use crate::time::Time;
@@ -56,11 +57,16 @@ pub(super) fn counts<'a>(sightings: impl Iterator<Item = &'a Sighting>, keys: &[
     keys.iter().map(|key| counts[key]).collect()
 }
 
-/// The latest copies of each key, as many as it is given, and each of its later fragments once.
-pub(super) fn latest_copies<'a>(
-    sightings: impl Iterator<Item = &'a Sighting>,
-    keys: &[u64],
-) -> Vec<Sighting> {
+/// The sightings of listed keys.
+pub(super) struct Named {
+    pub names: Vec<Sighting>,
+    /// The keys that come more often than they were listed, so that a copy of each has crossed.
+    pub crossed: Vec<u64>,
+}
+
+/// Copies of each key, as many as it is given, and each of its later fragments once. They are the
+/// latest, which may be in flight; but what asks for an answer is sent again because the earliest were lost.
+pub(super) fn copies<'a>(sightings: impl Iterator<Item = &'a Sighting>, keys: &[u64]) -> Named {
     #[derive(Default)]
     struct Found<'a> {
         wanted: usize,
@@ -78,30 +84,23 @@ pub(super) fn latest_copies<'a>(
             _ => {}
         }
     }
-    let mut names = Vec::new();
-    for it in keys.iter().filter_map(|key| found.remove(key)) {
-        let (earlier, latest) = it
-            .copies
-            .split_at(it.copies.len().saturating_sub(it.wanted));
+    let (mut names, mut crossed) = (Vec::new(), Vec::new());
+    for (key, it) in keys.iter().filter_map(|key| found.remove_entry(key)) {
+        let spare = it.copies.len().saturating_sub(it.wanted);
+        let named = match it.copies.first().is_some_and(|it| is_answerable(it)) {
+            true => &it.copies[..it.copies.len() - spare],
+            false => &it.copies[spare..],
+        };
         // Behind a NAT, equal packets may be of different flows.
-        let is_ambiguous =
-            !earlier.is_empty() && it.copies.iter().any(|a| a.flow != earlier[0].flow);
+        let is_ambiguous = spare > 0 && it.copies.iter().any(|a| a.flow != it.copies[0].flow);
         let flags = u8::from(it.copies.len() > 1) * Sighting::HAS_EQUAL
             + u8::from(is_ambiguous) * Sighting::UNNAMED;
-        names.extend(latest.iter().map(|&&copy| Sighting {
+        names.extend(named.iter().map(|&&copy| Sighting {
             flags: copy.flags | flags,
             ..copy
         }));
         names.extend(it.followers);
+        crossed.extend((spare > 0).then_some(key));
     }
-    names
-}
-
-/// Those whose keys are no higher than `highest`, as far as one answer holds them.
-pub(super) fn sample<'a>(
-    sightings: impl Iterator<Item = &'a Sighting>,
-    highest: u64,
-) -> Vec<Sighting> {
-    let low = sightings.filter(|it| it.key <= highest);
-    low.take(MAX_KEYS).copied().collect()
+    Named { names, crossed }
 }

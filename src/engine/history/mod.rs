@@ -9,11 +9,13 @@ use std::ops::Range;
 
 use foldhash::HashSet;
 
+use self::journals::Named;
 use self::sifted::Sifted;
 use super::evidence::Register;
+use super::explain::Dice;
 use super::journal::{Journal, numbered_entries};
 use super::plan::Format;
-use super::query::{Answer, Contents, Listed, MAX_SUMMARIES, News, Poll, Query, Span};
+use super::query::{Answer, Contents, Listed, MAX_KEYS, MAX_SUMMARIES, News, Poll, Query, Span};
 use super::sketch::{Level, Sketch};
 use super::window::Window;
 use crate::iblt::hybrid::{Entry, Geometry, GuaranteeRows, HashedRows};
@@ -27,7 +29,7 @@ const MAX_REREAD: usize = 1 << 18;
 /// One point's recent windows, in bounded memory.
 ///
 /// Short of memory it gives up detail, oldest first, and never a window's totals: first journals,
-/// then table size. Only when that is not enough does it forget windows before their time.
+/// which are thinned to ever rarer samples, then table size. Only when that is not enough does it forget windows before their time.
 pub struct History {
     format: Format,
     session: u64,
@@ -84,31 +86,35 @@ impl History {
             .sum();
         // The newest journals name packets behind a NAT, so old tables shrink before they all go.
         let spare_journals = journal_bytes <= self.max_bytes / 3;
-        (!spare_journals && self.drop_oldest_journal())
+        (!spare_journals && self.thin_a_journal())
             || self.halve_a_sketch()
-            || self.drop_oldest_journal()
+            || self.thin_a_journal()
             || self.drop_oldest_window()
     }
 
-    fn drop_oldest_journal(&mut self) -> bool {
-        // A tiny journal is smaller than any tables that could replace it.
-        let is_worth_it = |window: &&mut Window| {
-            window
-                .journal
-                .as_ref()
-                .is_some_and(|journal| window.sketch.is_some() || journal.len() > 256)
+    fn newest(&self) -> Time {
+        let ends = self.lanes.values().filter_map(|lane| lane.back());
+        ends.map(|it| it.summary.end).max().unwrap_or_default()
+    }
+
+    /// Thins the journal whose size times age is largest. A rare sample still tells a loss's cause.
+    fn thin_a_journal(&mut self) -> bool {
+        let newest = self.newest();
+        let burden = |window: &Window| {
+            // A tiny journal is smaller than any tables that could replace it.
+            let journal = window.journal.as_ref();
+            let journal = journal.filter(|it| window.sketch.is_some() || it.len() > 256)?;
+            Some((i128::from(newest - window.summary.end) + 1) * journal.bytes() as i128)
         };
-        let Some(window) = self
-            .lanes
-            .values_mut()
-            .flatten()
-            .filter(is_worth_it)
-            .min_by_key(|window| window.summary.end)
-        else {
+        let windows = self.lanes.values_mut().flatten();
+        let burdened = windows.filter_map(|window| Some((burden(window)?, window)));
+        let Some((_, window)) = burdened.max_by_key(|it| it.0) else {
             return false;
         };
         self.bytes -= window.bytes();
-        if let (Some(journal), None) = (window.journal.take(), &window.sketch) {
+        let journal = window.journal.take();
+        window.journal = journal.as_ref().and_then(Journal::thinned);
+        if let (Some(journal), None) = (journal, &window.sketch) {
             let capacity = self.format.capacity;
             let entries = numbered_entries(&self.format.identity, journal.iter());
             let keys = journal
@@ -126,13 +132,7 @@ impl History {
 
     /// Halves the sketch whose size times age is largest, so that detail fades with age.
     fn halve_a_sketch(&mut self) -> bool {
-        let newest = self
-            .lanes
-            .values()
-            .flatten()
-            .map(|window| window.summary.end)
-            .max()
-            .unwrap_or_default();
+        let newest = self.newest();
         let mut sketches: Vec<_> = (self.lanes.values_mut().flatten())
             .filter_map(|window| Some((newest - window.summary.end, window.sketch.as_mut()?)))
             .filter(|(age, _)| *age > 0)
@@ -178,9 +178,7 @@ impl History {
                 Answer::Sifted(sifted.totals(&self.format.identity), sifted.aside)
             }
             Query::Alike(_, wanted) => Answer::Names(prints::alike(self.latest(), wanted)),
-            Query::Sample(span, highest) => {
-                Answer::Names(journals::sample(self.kept_sightings(span)?, *highest))
-            }
+            Query::Sample(span, spacing) => Answer::Names(self.sample(span, *spacing, register?)?),
             _ => return None,
         })
     }
@@ -210,6 +208,7 @@ impl History {
         News {
             session: self.session,
             now,
+            started: None,
             keep: self.keep,
             status,
             summaries,
@@ -226,13 +225,14 @@ impl History {
     fn name_listed(&self, listed: &Listed, register: &mut Register) -> Option<Vec<Sighting>> {
         let Listed { span, contents, .. } = listed;
         let is_sifted = *contents == Contents::Sifted;
-        let names = match is_sifted {
+        let Named { names, crossed } = match is_sifted {
             true => self.sifted(span, Some(register))?.name(&listed.keys),
-            false => journals::latest_copies(self.kept_sightings(span)?, &listed.keys),
+            false => journals::copies(self.kept_sightings(span)?, &listed.keys),
         };
         if listed.is_complete {
             let named = names.iter().map(|it| it.key);
-            let left: HashSet<u64> = named.chain(listed.keys.iter().copied()).collect();
+            let mut left: HashSet<u64> = named.chain(listed.keys.iter().copied()).collect();
+            crossed.iter().for_each(|key| _ = left.remove(key));
             let has_crossed = |key, register: &Register, flow: &Flow| {
                 let is_in_table =
                     contents.level().holds(key) && !(is_sifted && register.aside(flow).is_some());
@@ -241,6 +241,22 @@ impl History {
             register.acknowledge(span.lane, self.ordinals(span)?, has_crossed);
         }
         journals::bounded(names)
+    }
+
+    /// `None` unless every window has a journal, and one answer holds the sample.
+    fn sample(&self, span: &Span, spacing: u32, register: &Register) -> Option<Vec<Sighting>> {
+        let (mut sample, mut dice) = (Vec::new(), Dice::new(span.first << 32));
+        for window in self.windows(span)? {
+            let journal = window.journal.as_ref()?;
+            let share = journal.level().scale() as f64 / f64::from(spacing);
+            let mut place = dice.failures(share);
+            while let Some(sighting) = journal.get(place) {
+                sample.extend(Some(*sighting).filter(|it| register.aside(&it.flow).is_none()));
+                place = place.saturating_add(1).saturating_add(dice.failures(share));
+            }
+            (sample.len() <= MAX_KEYS).then_some(())?;
+        }
+        Some(sample)
     }
 
     fn windows(&self, span: &Span) -> Option<impl Iterator<Item = &Window> + Clone> {

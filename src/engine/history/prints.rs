@@ -46,7 +46,7 @@ pub(super) fn pick<'a>(sightings: impl Iterator<Item = &'a Sighting>) -> Vec<u32
     }
     let turns = flows.values().flat_map(|lowest| lowest.iter().enumerate());
     let mut turns: Vec<_> = turns.collect();
-    turns.sort_unstable_by_key(|(turn, it)| (*turn, it.key));
+    turns.sort_unstable_by_key(|(turn, it)| (*turn, it.key, it.flow));
     let picked = turns.into_iter().take(PICKS);
     picked.flat_map(|(_, it)| prints(it)).collect()
 }

@@ -7,7 +7,7 @@
 
 use foldhash::HashMap;
 
-use super::journals;
+use super::journals::{self, Named};
 use crate::engine::evidence::Register;
 use crate::engine::key_of;
 use crate::engine::window::{SetAside, Totals};
@@ -70,11 +70,11 @@ impl Sifted {
     }
 
     /// The sightings behind listed keys. A run gives its own part of each of its segments.
-    pub fn name(&self, keys: &[u64]) -> Vec<Sighting> {
+    pub fn name(&self, keys: &[u64]) -> Named {
         let mut wanted = HashMap::<u64, usize>::default();
         keys.iter()
             .for_each(|&key| *wanted.entry(key).or_default() += 1);
-        let mut names = journals::latest_copies(self.others.iter(), keys);
+        let mut named = journals::copies(self.others.iter(), keys);
         let mut parts = Vec::new();
         for run in self.runs.iter().rev() {
             if let Some(count @ 1..) = wanted.get_mut(&run.whole.key) {
@@ -95,8 +95,8 @@ impl Sifted {
             before.ip_len += if goes_on { part.stream_len() } else { 0 };
             goes_on
         });
-        names.extend(parts.into_iter().map(|it| it.1));
-        names
+        named.names.extend(parts.into_iter().map(|it| it.1));
+        named
     }
 }
 

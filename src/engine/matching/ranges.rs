@@ -2,6 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::model::{ByPoint, Point};
 use crate::packet::{Flow, Identity, Sighting, hash};
 
 /// Ranges of one point that can overlap at once; only endless repeats get near it.
@@ -82,6 +83,23 @@ impl Range {
         self.end - self.start
     }
 
+    /// The most bytes of it that one wire segment can hold.
+    fn segment_size(&self) -> u32 {
+        match self.grain {
+            0 => self.sighting.stream_len().max(1),
+            grain => grain,
+        }
+    }
+
+    /// Whether a wire segment may lie across the two, since only a guess has cut their packet there.
+    fn goes_on_from(&self, before: &Range) -> bool {
+        let is_piece = |it: &Range| it.grain > 0 || it.sighting.is(Sighting::OFFLOADED);
+        (self.family, self.start, self.sighting.time)
+            == (before.family, before.end, before.sighting.time)
+            && is_piece(self)
+            && is_piece(before)
+    }
+
     /// Two whole datagrams that share an ID are still two datagrams.
     fn covers_part_of(&self, other: &Range) -> bool {
         let is_divisible = self.in_stream == 1
@@ -125,9 +143,9 @@ pub fn net_ranges<E>(
 #[derive(Default)]
 pub struct RangeNetter {
     position: (u64, u64),
-    /// By point: what a later range could still cover, and the grain found in this family.
-    open: [Vec<Range>; 2],
-    grain: [u32; 2],
+    /// What a later range could still cover, and the grain found in this family.
+    open: ByPoint<Vec<Range>>,
+    grain: ByPoint<u32>,
 }
 
 impl RangeNetter {
@@ -145,15 +163,15 @@ impl RangeNetter {
             self.retire(range.start, left);
         }
         self.position = range.order();
-        let own = range.sighting.point() as usize;
+        let own = range.sighting.point();
         self.grain[own] = self.grain[own].max(range.grain);
         let mut parts = vec![range];
         while let Some(part) = parts.pop() {
             let mut in_order = |other: &Range| match own {
-                0 => is_timely(&part.sighting, &other.sighting),
-                _ => is_timely(&other.sighting, &part.sighting),
+                Point::Upstream => is_timely(&part.sighting, &other.sighting),
+                Point::Downstream => is_timely(&other.sighting, &part.sighting),
             };
-            let others = &mut self.open[1 - own];
+            let others = &mut self.open[own.other()];
             let Some(index) = others
                 .iter()
                 .position(|other| other.covers_part_of(&part) && in_order(other))
@@ -172,22 +190,20 @@ impl RangeNetter {
     }
 
     fn learn_grain(&mut self, one: &Sighting, other: &Sighting) {
-        if one.seq == other.seq
-            && one.is(Sighting::STREAM)
-            && one.stream_len() != other.stream_len()
-        {
-            let longer = if one.stream_len() > other.stream_len() {
-                one
-            } else {
-                other
-            };
-            let grain = &mut self.grain[longer.point() as usize];
-            *grain = (*grain).max(one.stream_len().min(other.stream_len()));
+        let (shorter, longer) = match one.stream_len() < other.stream_len() {
+            true => (one, other),
+            false => (other, one),
+        };
+        // A piece of an offloaded packet has a guessed size, or is what remained of it.
+        let is_of_the_wire = shorter.is(Sighting::STREAM) && !shorter.is(Sighting::OFFLOADED);
+        if is_of_the_wire && one.seq == other.seq && shorter.stream_len() < longer.stream_len() {
+            let grain = &mut self.grain[longer.point()];
+            *grain = (*grain).max(shorter.stream_len());
         }
     }
 
     fn retire(&mut self, before: u64, left: &mut impl FnMut(Range)) {
-        for (open, &grain) in self.open.iter_mut().zip(&self.grain) {
+        for (open, &grain) in self.open.values_mut().zip(self.grain.values()) {
             open.sort_by_key(|range| range.start);
             open.extract_if(.., |range| range.end <= before)
                 .for_each(|range| left(Range { grain, ..range }));
@@ -197,45 +213,55 @@ impl RangeNetter {
     /// Gives back all that is still open.
     pub fn finish(&mut self, left: &mut impl FnMut(Range)) {
         self.retire(u64::MAX, left);
-        self.grain = [0; 2];
+        self.grain = ByPoint::default();
     }
 }
 
-/// Counts the wire packets in the ranges that a [`RangeNetter`] gave back, in that order.
+/// Makes wire packets of the ranges that a [`RangeNetter`] gave back, in that order.
 #[derive(Default)]
 pub struct SegmentCounter {
-    /// By point: the latest range, and the bytes of the unbroken run that it ends.
-    latest: [Option<(Range, u64)>; 2],
+    /// The latest range, and its last packet, which may go on in the next.
+    latest: ByPoint<Option<(Range, Sighting)>>,
 }
 
 impl SegmentCounter {
-    /// Calls `each` with the IP length of every wire packet that begins in this range.
-    pub fn count(&mut self, range: &Range, mut each: impl FnMut(u32)) {
-        let sighting = &range.sighting;
-        let latest = &mut self.latest[sighting.point() as usize];
-        let previous = latest.filter(|(previous, _)| previous.family == range.family);
-        let before = previous
-            .filter(|(previous, _)| previous.end == range.start)
-            .map_or(0, |(_, run)| run);
-        *latest = Some((*range, before + range.len()));
-        let is_same_packet = previous.is_some_and(|(previous, _)| previous.sighting == *sighting);
-        if range.in_stream == 0 {
-            if !is_same_packet {
-                each(sighting.ip_len);
+    /// Gives `each` the packets that are complete with this range.
+    pub fn push(&mut self, range: Range, each: &mut impl FnMut(Sighting)) {
+        let (sighting, latest) = (range.sighting, &mut self.latest[range.sighting.point()]);
+        let wraps = u64::from(sighting.seq) + u64::from(sighting.stream_len()) > SEQUENCE_SPACE;
+        if range.in_stream == 0 || (wraps && range.grain == 0) {
+            let is_counted = match range.in_stream {
+                0 => latest.is_some_and(|(before, _)| before.sighting == sighting),
+                _ => range.start == 0 && !range.is_head(),
+            };
+            if !is_counted && let Some((_, packet)) = latest.replace((range, sighting)) {
+                each(packet);
             }
-        } else if range.grain == 0 {
-            let is_wrapped_half = range.start == 0 && !range.is_head();
-            let wraps = u64::from(sighting.seq) + u64::from(sighting.stream_len()) > SEQUENCE_SPACE;
-            match (wraps, is_wrapped_half) {
-                (false, _) => each(sighting.headers_len() + range.len() as u32),
-                (true, false) => each(sighting.ip_len),
-                (true, true) => {}
-            }
-        } else {
-            // A segment that begins here may go on in the next range, so its length is taken as full.
-            let grain = u64::from(range.grain);
-            let begun = (before + range.len()).div_ceil(grain) - before.div_ceil(grain);
-            (0..begun).for_each(|_| each(sighting.headers_len() + range.grain));
+            return;
         }
+        let (mut size, mut left) = (range.segment_size(), range.len() as u32);
+        if let Some((before, packet)) = latest.as_mut().filter(|it| range.goes_on_from(&it.0)) {
+            size = size.max(before.segment_size());
+            let more = left.min(size.saturating_sub(packet.ip_len - packet.headers_len()));
+            (packet.ip_len, left, before.end) = (packet.ip_len + more, left - more, range.end);
+        }
+        while left > 0 {
+            let length = left.min(size);
+            let packet = Sighting {
+                ip_len: sighting.headers_len() + length,
+                ..sighting
+            };
+            latest.replace((range, packet)).inspect(|it| each(it.1));
+            left -= length;
+        }
+    }
+
+    /// The packets that are still open.
+    pub fn finish(self) -> impl Iterator<Item = Sighting> {
+        self.latest
+            .into_array()
+            .into_iter()
+            .flatten()
+            .map(|it| it.1)
     }
 }

@@ -6,11 +6,13 @@ use super::court::{Court, Locale};
 use super::feed::Feed;
 use super::lane::{Context, Docket, Lane};
 use super::points::{self, Points, Sources};
+use super::sampling::Sampling;
 use super::symptoms::{self, Symptoms};
+use crate::engine::explain::Period;
 use crate::engine::plan::Format;
 use crate::engine::window::{Blindness, Summary};
 use crate::engine::{Incomparable, Plan};
-use crate::model::{ByPoint, Doubt, Event, Notice, Outcome, Point, Tally, Verdict};
+use crate::model::{ByDirection, ByPoint, Doubt, Event, Notice, Outcome, Point, Tally, Verdict};
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 /// How long a point that has never answered is taken to keep its windows.
@@ -29,10 +31,13 @@ pub(super) struct Comparison {
     court: Court,
     /// Groups that have left their ledgers, and wait for a point to give evidence.
     dockets: Vec<Docket>,
+    samplings: ByDirection<Sampling>,
     /// Until when packets look rewritten, and what to say of it.
     rewritten: Option<(Time, Notice)>,
     /// Whether all that waits is due.
     is_over: bool,
+    /// Whether it ends because its plan was wrong, so that no leftover says anything.
+    was_wrong: bool,
     /// What suggests that the plan is wrong, since the latest lesson.
     pub symptoms: Symptoms,
     /// When the points were last told to turn to a new stretch of glimpses.
@@ -54,8 +59,10 @@ impl Comparison {
             plans,
             format,
             dockets: Vec::new(),
+            samplings: ByDirection::from_fn(|it| Sampling::new(it, task.clocks)),
             rewritten: None,
             is_over: false,
+            was_wrong: false,
             symptoms: Symptoms::default(),
             turned: start,
         }
@@ -230,8 +237,8 @@ impl Comparison {
                 let is_now = |it: &&(Time, Notice)| docket.group.busy().0 <= it.0;
                 if let Some((_, notice)) = self.rewritten.as_ref().filter(is_now) {
                     docket.doubt_all(Doubt::Rewritten);
-                    events
-                        .extend((!docket.cases.is_empty()).then(|| Event::Warning(notice.clone())));
+                    let is_said = !docket.cases.is_empty() && !self.was_wrong;
+                    events.extend(is_said.then(|| Event::Warning(notice.clone())));
                 }
                 self.dockets.push(docket);
             }
@@ -244,7 +251,13 @@ impl Comparison {
             self.symptoms.note_rulings(&rulings);
             let lane = self.lanes.iter_mut().find(|it| it.direction == docket.lane);
             let verdicts = lane.map(|lane| Books::settle(docket, &rulings, &context, lane));
+            (self.samplings.values_mut()).for_each(|it| it.note_rejections(docket));
             for verdict in verdicts.into_iter().flatten() {
+                let verdict = match self.was_wrong {
+                    true => annulled(verdict),
+                    false => verdict,
+                };
+                self.samplings[verdict.direction].hold(docket, &rulings, &verdict);
                 events.extend(self.warnings(&verdict).map(Event::Warning));
                 events.push(Event::Verdict(verdict));
             }
@@ -257,7 +270,19 @@ impl Comparison {
         (self.feeds.values_mut()).for_each(|feed| feed.forget_before(forgotten));
     }
 
-    /// Settles all that the points have told of. If the plan `was_wrong`, no leftover says anything.
+    /// The settled windows as the causes of loss need them, once they have their samples.
+    pub fn periods(&mut self, sources: &mut Sources<'_, '_>) -> Vec<Period> {
+        let has_samples = self.task.segment.is_some() && !self.format.is_mixed;
+        let identity = has_samples.then_some(&self.format.identity);
+        let points = &mut Points {
+            feeds: &mut self.feeds,
+            sources,
+        };
+        let samplings = self.samplings.values_mut();
+        (samplings.flat_map(|it| it.release(self.is_over, identity, points))).collect()
+    }
+
+    /// Settles all that the points have told of.
     pub fn finish(
         &mut self,
         was_wrong: bool,
@@ -276,21 +301,11 @@ impl Comparison {
                 until: Time::MAX,
             });
         }
-        let earlier = events.len();
+        self.was_wrong = was_wrong;
         while !self.is_over {
             self.is_over = !self.subtract(sources, locale, true);
             self.examine(sources);
             self.settle(sources, locale, events);
-        }
-        if was_wrong {
-            let verdicts = events
-                .split_off(earlier)
-                .into_iter()
-                .filter_map(|event| match event {
-                    Event::Verdict(verdict) => Some(Event::Verdict(annulled(verdict))),
-                    _ => None,
-                });
-            events.extend(verdicts);
         }
     }
 

@@ -88,7 +88,9 @@ impl Equals {
         for side in Side::BOTH {
             let spans = self.recent.iter().filter_map(|it| it.1[side]);
             let spans = spans.chain(ledger.groups.iter().filter_map(|it| it.sides[side].span));
-            let is_open = |it: &Leftover| it.side == side && it.group <= last && !it.has_equal();
+            // A later surplus is heard early, and is no sign of a miss if it is a duplicate.
+            let is_wanted = |it: &Leftover| it.group <= last || side == Side::Second;
+            let is_open = |it: &Leftover| it.side == side && is_wanted(it) && !it.has_equal();
             let open = ledger.waiting.iter().filter(|it| is_open(it));
             let counts = self.count(side, spans, open, points);
             for it in ledger.waiting.iter_mut().filter(|it| is_open(it)) {

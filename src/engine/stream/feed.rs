@@ -271,7 +271,7 @@ impl Feed {
             .iter()
             .filter(|summary| self.lanes.contains(&summary.lane))
         {
-            heard.extend(self.enqueue(news.session, summary, answered));
+            heard.extend(self.enqueue(news, summary, answered));
         }
         true
     }
@@ -323,7 +323,7 @@ impl Feed {
         self.status.sees_mirror_copies = now.sees_mirror_copies;
     }
 
-    fn enqueue(&mut self, session: u64, raw: &Summary, now: Time) -> Option<Summary> {
+    fn enqueue(&mut self, news: &News, raw: &Summary, now: Time) -> Option<Summary> {
         let offset = self.offset();
         let queue = &mut self.queues[raw.lane];
         if raw.number < queue.next_number {
@@ -340,9 +340,11 @@ impl Feed {
         if !(has_begun && is_next) {
             // A view opens a moment after it is ordered.
             let is_first = queue.heard_until == self.start && self.order.is_some();
+            let has_restarted =
+                (news.started).is_none_or(|it| it + offset >= queue.heard_until - SECOND);
             let why = match raw.number {
                 0 if is_first => Doubt::OutsideCommonTime,
-                0 => Doubt::CaptureDown,
+                0 if has_restarted => Doubt::CaptureDown,
                 _ => Doubt::ProbeGap,
             };
             let until = (raw.start + offset).min(now);
@@ -374,7 +376,7 @@ impl Feed {
         queue.heard_until = summary.end;
         queue.windows.push_back(Held {
             summary,
-            session: Some(session),
+            session: Some(news.session),
         });
         if let Some(blind) = raw.blindness {
             self.mark_blind(Blindness {

@@ -18,6 +18,8 @@ pub(super) struct Half {
     pub aside: SetAside,
     /// Entries that repeat an earlier one.
     pub copies: u64,
+    /// When the first window opened and the last one closed.
+    pub times: Option<(Time, Time)>,
     /// The times of the earliest and the latest packet.
     pub seen: Option<(Time, Time)>,
     /// What was listed of it, if only a sample was.
@@ -144,6 +146,8 @@ fn is_one_run(windows: &[Held]) -> bool {
 
 fn half(windows: &[Held]) -> Half {
     let mut half = Half {
+        times: (windows.first().zip(windows.last()))
+            .map(|(first, last)| (first.summary.start, last.summary.end)),
         seen: windows
             .iter()
             .filter_map(|it| it.summary.seen)

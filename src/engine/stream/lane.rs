@@ -90,6 +90,8 @@ pub(super) struct Lane {
     incomparable: ([Incomparable; 2], Time),
     /// Settled groups that did not list in full: how long they affect later ones, and their level.
     coarse: VecDeque<(Time, Option<Level>)>,
+    /// When either point first saw a packet.
+    earliest: Time,
     /// The latest group.
     latest: Option<Group>,
     /// The packets in the latest listing that its totals did not predict.
@@ -112,6 +114,7 @@ impl Lane {
             equals: Equals::new(direction),
             incomparable: (Default::default(), Time::MIN),
             coarse: VecDeque::new(),
+            earliest: Time::MAX,
             latest: None,
             unpredicted: 0,
             recut_until: Time::MIN,
@@ -180,7 +183,11 @@ impl Lane {
         for (side, &count) in counts.iter() {
             points.feeds[lane.point_at(side)].queues[lane].take(count);
         }
-        let was_crossed = self.ledger.add(group.clone(), leftovers);
+        court.note_traffic(&group);
+        if group.has_packets() {
+            self.earliest = self.earliest.min(group.busy().0);
+        }
+        let was_crossed = (self.ledger).add(group.clone(), leftovers, |it| court.note_netted(&it));
         if let Some(before) = self.latest.as_ref().filter(|it| it.is_aligned) {
             self.equals.note_aligned_cut(before, &group, was_crossed);
         }
@@ -377,7 +384,9 @@ impl Lane {
             self.coarse.push_back((until + reach, group.level));
         }
 
-        let near = |feed: &Feed| feed.blind_between(from - reach, until + reach).next();
+        // Nothing was in flight much before the lane's earliest packet.
+        let since = (from - reach).max(self.earliest.min(from) - self.timing.overdue(context));
+        let near = |feed: &Feed| feed.blind_between(since, until + reach).next();
         let blind = group.doubt.or(points.feeds.values().find_map(near));
         let gap_before = self.equals.gap();
         let postponed = self
@@ -501,15 +510,25 @@ impl Lane {
             Some(level) => (2 * crossed + UNSEEN) * level.scale(),
             None => u64::MAX,
         };
-        // A sample holds all copies of a packet or none, so it says nothing of them.
+        // A sample holds all copies of a packet or none, so it says nothing of them. Those that
+        // were listed may yet join the pool.
         let has_equals = self.equals.gap().is_some()
             || (level != Some(Level::FULL) && !self.equals.is_clean(group));
         BySide::from_fn(|side: Side| {
             let opposites = || later().map(|it| &it.sides[side.other()]);
             let entries: u64 = opposites().map(|it| it.totals.entries).sum();
             let copies: u64 = opposites().filter(|_| has_equals).map(|it| it.copies).sum();
-            by_sample.saturating_add(copies).min(entries)
+            let waiting = self.ledger.waiting.iter();
+            let unpooled = waiting
+                .filter(|it| it.side != side && it.has_equal())
+                .count() as u64;
+            by_sample.saturating_add(copies + unpooled).min(entries)
         })
+    }
+
+    /// Whether all that waits, and all that it could net against, was listed in full.
+    pub fn is_all_listed(&self) -> bool {
+        self.coarse.is_empty() && self.ledger.groups.iter().all(Group::is_listed)
     }
 
     /// The level at which all that waits, and all that it could net against, was listed.

@@ -31,9 +31,14 @@ impl Ledger {
         MAX_WAITING.max(8 * capacity)
     }
 
-    /// Adds a group, and nets its packets against those that wait. True if one of them was on the
-    /// other side of the cut before it.
-    pub fn add(&mut self, group: Group, mut listed: Vec<Leftover>) -> bool {
+    /// Adds a group, nets its packets against those that wait, and shows `netted` each that was. True
+    /// if one of them was on the other side of the cut before it.
+    pub fn add(
+        &mut self,
+        group: Group,
+        mut listed: Vec<Leftover>,
+        netted: impl FnMut(Leftover),
+    ) -> bool {
         let number = group.number;
         self.groups.push_back(group);
         if listed.is_empty() {
@@ -80,7 +85,10 @@ impl Ledger {
             group.crossed += crossings.get(&group.number).unwrap_or(&0);
         }
         let mut is_netted = is_netted.into_iter();
-        self.waiting.retain(|_| is_netted.next() != Some(true));
+        (self
+            .waiting
+            .extract_if(.., |_| is_netted.next() == Some(true)))
+        .for_each(netted);
         !crossings.is_empty()
     }
 
@@ -125,20 +133,19 @@ impl Ledger {
         let (mut packets, mut ranges) = (Vec::new(), Vec::new());
         for leftover in &due {
             match &leftover.parts {
-                Some(parts) => ranges.extend(parts.iter().map(|it| (it, leftover))),
+                Some(parts) => ranges.extend(parts),
                 None => {
                     let all = std::iter::once(&leftover.sighting).chain(&leftover.followers);
                     packets.extend(all.map(|it| leftover.piece(*it)));
                 }
             }
         }
-        ranges.sort_by_key(|(range, _)| range.order());
-        let mut counter = SegmentCounter::default();
-        for (range, leftover) in ranges {
-            let sighting = range.sighting;
-            counter.count(range, |ip_len| {
-                packets.push(leftover.piece(Sighting { ip_len, ..sighting }))
-            });
+        ranges.sort_by_key(Range::order);
+        let (mut counter, mut cut) = (SegmentCounter::default(), Vec::new());
+        (ranges.into_iter()).for_each(|it| counter.push(it, &mut |packet| cut.push(packet)));
+        for packet in cut.into_iter().chain(counter.finish()) {
+            let place = due.binary_search_by_key(&packet.frame, |it| it.sighting.frame);
+            packets.extend(place.map(|it| due[it].piece(packet)));
         }
         packets
     }

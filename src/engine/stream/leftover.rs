@@ -6,10 +6,11 @@ use super::group::Group;
 use super::lane::Context;
 use super::points::{OutOfReach, Points};
 use crate::engine::difference::Difference;
+use crate::engine::evidence::Conversation;
 use crate::engine::matching::Range;
 use crate::engine::query::{Answer, Contents, Listed, MAX_KEYS, Query, Span};
 use crate::engine::{Level, element, key_of};
-use crate::model::{Direction, Doubt, Side};
+use crate::model::{Direction, Doubt, Point, Side};
 use crate::packet::{ETHERNET_MTU, Sighting, hash};
 use crate::time::Time;
 
@@ -42,6 +43,14 @@ impl Leftover {
     /// Whether its point saw an identical packet shortly before or after it.
     pub fn has_equal(&self) -> bool {
         self.sighting.is(Sighting::HAS_EQUAL)
+    }
+
+    /// Its conversation, as its point names it.
+    pub fn conversation(&self) -> (Point, Conversation) {
+        (
+            self.sighting.point(),
+            Conversation::of(&self.sighting.flow).0,
+        )
     }
 
     /// One wire packet of it.

@@ -3,7 +3,7 @@
 //! A [`comparison`] goes by one plan. In each of its [`lane`]s, [`pairing`] picks windows that hold
 //! the same packets, [`fetch`] lists their difference, and the [`ledger`] lets each *leftover* wait
 //! for its opposite. The [`court`] puts the rest before the judge, and the [`books`] add up what it
-//! says. Where leftovers look as if the plan were wrong, [`lessons`] samples both points; a new plan
+//! says, and [`sampling`] gathers what tells the causes. Where leftovers look as if the plan were wrong, [`lessons`] samples both points; a new plan
 //! begins a new comparison.
 
 mod books;
@@ -20,6 +20,7 @@ mod lessons;
 mod pairing;
 mod points;
 mod pool;
+mod sampling;
 mod sorting;
 mod symptoms;
 mod timing;
@@ -28,8 +29,9 @@ use self::comparison::Comparison;
 use self::court::Locale;
 use self::lessons::Lessons;
 use self::points::Sources;
+use super::explain::Explainer;
 use super::{Placement, Plan, Settings, Source};
-use crate::model::{ByPoint, Event, Notice, Routing};
+use crate::model::{ByDirection, ByPoint, Event, Notice, Routing};
 use crate::packet::{Address, ProbeLinks};
 use crate::time::{Nanos, Time};
 
@@ -66,6 +68,7 @@ pub struct Reconciler {
     locale: Locale,
     comparison: Comparison,
     lessons: Option<Lessons>,
+    explainers: ByDirection<Explainer>,
     warned: Vec<Notice>,
 }
 
@@ -85,6 +88,7 @@ impl Reconciler {
             comparison: Comparison::new(&task, plans, start),
             lessons: task.segment.map(|_| Lessons::new(&task)),
             task,
+            explainers: ByDirection::from_fn(Explainer::new),
             warned: Vec::new(),
         }
     }
@@ -119,6 +123,7 @@ impl Reconciler {
             }
             self.comparison
                 .settle(sources, &mut self.locale, &mut events);
+            self.explain(sources, &mut events);
             if !has_moved {
                 break;
             }
@@ -132,7 +137,18 @@ impl Reconciler {
         self.comparison.poll(now, sources, &mut events);
         self.comparison
             .finish(false, sources, &mut self.locale, &mut events);
+        self.explain(sources, &mut events);
+        let last = self.explainers.values_mut().flat_map(Explainer::finish);
+        events.extend(last.map(|it| Event::Cause(Box::new(it))));
         self.without_repeats(events)
+    }
+
+    fn explain(&mut self, sources: &mut Sources<'_, '_>, events: &mut Vec<Event>) {
+        for period in self.comparison.periods(sources) {
+            self.explainers[period.direction].add(period);
+        }
+        let due = self.explainers.values_mut().flat_map(Explainer::poll);
+        events.extend(due.map(|it| Event::Cause(Box::new(it))));
     }
 
     /// Takes a lesson if one is due. True if that has begun a new comparison.
@@ -180,6 +196,7 @@ impl Reconciler {
     ) {
         self.comparison
             .finish(was_wrong, sources, &mut self.locale, events);
+        self.explain(sources, events);
         let mut next = Comparison::new(&self.task, plans, now);
         next.take_over_from(&self.comparison);
         self.comparison = next;

@@ -36,6 +36,7 @@ pub(super) struct Timing {
     recent: BySide<VecDeque<(Marker, Time)>>,
     /// The latest delay of the lane's own direction.
     pub delay: Nanos,
+    is_timed: bool,
     /// A delay that no verdict has carried yet.
     pub unreported: ByDirection<Option<Nanos>>,
     /// What upstream sources are called past the NAT.
@@ -55,6 +56,7 @@ impl Timing {
             has_fixed_directions: task.segment.is_none() || !task.settings.upstream_nets.is_empty(),
             recent: BySide::default(),
             delay: 0,
+            is_timed: false,
             unreported: ByDirection::default(),
             translated: HashSet::default(),
             wrong_way: HashMap::default(),
@@ -69,6 +71,14 @@ impl Timing {
             false => self.lane,
             true if side == Side::Second && self.translated.contains(&src) => Direction::Forward,
             true => self.nets.direction(src),
+        }
+    }
+
+    /// After how long a packet is not likely to be in flight, as the two points' times show it.
+    pub fn overdue(&self, context: &Context) -> Nanos {
+        match self.is_timed {
+            true => context.reach().min(2 * self.delay + context.skew),
+            false => context.reach(),
         }
     }
 
@@ -138,7 +148,7 @@ impl Timing {
             };
         }
         if direction == self.lane {
-            self.delay = delay.max(0);
+            (self.delay, self.is_timed) = (delay.max(0), true);
         }
         self.unreported[direction] = Some(delay);
         Finding::default()

@@ -409,6 +409,7 @@ impl From<News> for engine::News {
         engine::News {
             session: news.session.0,
             now: Time(news.now),
+            started: None,
             keep: news.keep,
             status,
             summaries: convert(news.summaries),

@@ -84,9 +84,6 @@ impl Traffic {
             self.sample.shrink_to(MOST_OF_SOME);
         }
         self.sample.push(*sighting);
-        if !self.is_whole() {
-            // The run of failures before a success, so that each packet has a chance of its own.
-            self.to_skip = (self.dice.roll().ln() / (-self.share).ln_1p()) as usize;
-        }
+        self.to_skip = self.dice.failures(self.share);
     }
 }

@@ -6,7 +6,7 @@
 
 use super::cases::Case;
 use crate::capture::DeclaredDrops;
-use crate::engine::evidence::{Misses, Share};
+use crate::engine::evidence::{Misses, Moment, Share};
 use crate::engine::judge::{Crossing, Further};
 use crate::model::{BySide, Doubt, Fate, Side};
 use crate::time::{MILLISECOND, Nanos};
@@ -127,9 +127,9 @@ impl Dropping {
     /// Signs that the declared drops do not account for show that there were others.
     pub fn weigh(&mut self, case: &Case<'_>) {
         if is_unexplained(case) {
-            self.misses.add_unexplained(case.passage.earliest);
+            self.misses.add_unexplained(moment(case));
         } else if is_sign(case) && !self.stretch(case).is_some_and(|it| it.owns_up()) {
-            self.misses.add_sign(case.passage.earliest);
+            self.misses.add_sign(moment(case));
         }
     }
 
@@ -157,9 +157,9 @@ impl Dropping {
             return declared;
         }
         let slack = case.passage.latest - case.passage.earliest + SLACK;
-        let Share(share) =
-            self.misses
-                .share_at(case.passage.earliest, self.silent_per_telling, slack);
+        let Share(share) = self
+            .misses
+            .share_at(moment(case), self.silent_per_telling, slack);
         self.owed += share;
         let is_excused = self.owed >= 1.0;
         self.owed -= f64::from(is_excused);
@@ -167,6 +167,13 @@ impl Dropping {
             doubt: is_excused.then_some(Doubt::CaptureMissed),
             is_arbitrary: declared.is_arbitrary || (share > 0.0 && share < 1.0),
         }
+    }
+}
+
+fn moment(case: &Case<'_>) -> Moment {
+    Moment {
+        time: case.passage.earliest,
+        packets: case.sighting.frame,
     }
 }
 

@@ -231,14 +231,10 @@ impl<Left: FnMut(Sighting) -> io::Result<()>> Stages<'_, Left> {
             std::mem::take(&mut self.ranges).finish()?.iter(),
             |up, down| self.plan.alignment.is_timely(up, down),
             |range| {
-                counter.count(&range, |ip_len| {
-                    packets.push(Sighting {
-                        ip_len,
-                        ..range.sighting
-                    })
-                });
+                counter.push(range, &mut |packet| packets.push(packet));
                 packets.drain(..).try_for_each(&mut self.left)
             },
-        )
+        )?;
+        counter.finish().try_for_each(&mut self.left)
     }
 }

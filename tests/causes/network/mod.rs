@@ -38,6 +38,8 @@ pub const KINDS: [&str; 14] = [
 pub struct Run {
     /// What each point saw, in order of time.
     pub points: [Vec<Packet>; 2],
+    /// How far the downstream clock is ahead in those times.
+    pub offset: i64,
     pub faults: Vec<Fault>,
     /// How many packets each cause took.
     pub lost: BTreeMap<&'static str, u64>,
@@ -429,6 +431,7 @@ impl Network {
             .for_each(|it| it.sort_by_key(|it| it.time));
         Run {
             points,
+            offset,
             faults,
             lost: self.device.lost,
         }

@@ -91,3 +91,11 @@ fn check(version: Version, script: &str) {
 fn protocol_1_is_as_released() {
     check(Version::One, include_str!("protocol-1.txt"));
 }
+
+#[test]
+fn protocol_2_keeps_its_bytes() {
+    let frames = include_str!("protocol-1.txt").lines();
+    let frames: Vec<_> = frames.filter(|it| it.starts_with("frame ")).collect();
+    let script = frames.join("\n") + "\n" + include_str!("protocol-2.txt");
+    check(Version::Two, &script);
+}

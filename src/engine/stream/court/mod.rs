@@ -8,6 +8,7 @@ use foldhash::{HashMap, HashSet};
 use self::misses::{Lack, Lacks, is_unexplained};
 use super::Task;
 use super::feed::Feed;
+use super::group::Group;
 use super::lane::{Context, Docket, Lane};
 use super::leftover::Leftover;
 use super::lessons::Knowledge;
@@ -28,7 +29,8 @@ const MEMORY: Nanos = 10 * SECOND;
 const MAX_REMEMBERED: usize = 1 << 13;
 
 /// The leftovers that are heard before they are due, for signs that a capture misses packets.
-const MAX_AHEAD: usize = 64;
+const MAX_AHEAD: usize = 128;
+const AHEAD_OF_A_FLOW: usize = 4;
 /// A packet that has taken twice the usual delay and this much more is not likely to be in flight.
 const OVERDUE: Nanos = 100 * MILLISECOND;
 
@@ -75,6 +77,8 @@ pub(super) struct Court {
     plans: ByPoint<Plan>,
     /// When each flow last had a packet that only this point saw.
     alone: HashMap<(Point, Flow), Time>,
+    /// When conversations last crossed by a packet that was listed, which is no witness at its point.
+    netted: HashMap<(Point, Conversation), Time>,
     /// Until when conversations that cross were set aside at one point.
     reclaimed: HashMap<Conversation, Time>,
     lacks: Lacks,
@@ -87,10 +91,21 @@ impl Court {
         Court {
             plans: plans.clone(),
             alone: HashMap::default(),
+            netted: HashMap::default(),
             reclaimed: HashMap::default(),
             lacks: Lacks::default(),
             set_aside: None,
         }
+    }
+
+    /// Notes a group that has been subtracted.
+    pub fn note_traffic(&mut self, group: &Group) {
+        self.lacks.note_traffic(group);
+    }
+
+    /// Notes a listed packet that the other point saw after all.
+    pub fn note_netted(&mut self, netted: &Leftover) {
+        remember(&mut self.netted, netted.conversation(), netted.seen.1);
     }
 
     /// The rulings on each docket's cases. In the `is_last` round a point that is out of reach gives
@@ -114,9 +129,6 @@ impl Court {
             true => self.hear(&cases, points, is_last)?,
             false => vec![Some(Heard::default()); cases.len()],
         };
-        dockets
-            .iter()
-            .for_each(|it| self.lacks.note_traffic(&it.group));
         let weighs = context.has_evidence && !cases.is_empty();
         if weighs {
             self.note_flows(&cases, lanes, points.feeds, now);
@@ -165,11 +177,8 @@ impl Court {
             let is_plain = |it: &Leftover| {
                 it.parts.is_none() && !it.sighting.is(Sighting::OFFLOADED | Sighting::FRAGMENT)
             };
-            let is_listed = lane
-                .ledger
-                .groups
-                .iter()
-                .all(|it| it.is_listed() && !it.oddities.offloaded);
+            let is_offloaded = lane.ledger.groups.iter().any(|it| it.oddities.offloaded);
+            let is_listed = lane.is_all_listed() && !is_offloaded;
             (lane.ledger.waiting.iter())
                 .filter(move |it| is_listed && is_plain(it) && it.seen.1 <= until(it.side))
         });
@@ -182,6 +191,13 @@ impl Court {
             return Vec::new();
         }
         ahead.sort_by_key(|it| it.seen);
+        // A flow that does not cross would else take all the room.
+        let mut taken = HashMap::<Flow, usize>::default();
+        ahead.retain(|it| {
+            let taken = taken.entry(it.sighting.flow).or_default();
+            *taken += 1;
+            *taken <= AHEAD_OF_A_FLOW
+        });
         ahead.truncate(MAX_AHEAD);
         let heard = self.hear(&ahead, points, true).unwrap_or_default();
         let rulings = self.rule_all(&ahead, heard, lanes, context, points.feeds, locale);
@@ -275,7 +291,11 @@ impl Court {
     ) {
         let waiting = lanes.iter().flat_map(|lane| {
             let until = subtracted_until(feeds, lane.direction) - skew(feeds);
-            let is_alone = move |it: &&Leftover| it.side == Side::First || it.seen.1 <= until;
+            // The opposite of a packet outside the common level may merely be unlisted.
+            let level = lane.common_level().unwrap_or_default();
+            let is_alone = move |it: &&Leftover| {
+                level.holds(it.sighting.key) && (it.side == Side::First || it.seen.1 <= until)
+            };
             lane.ledger.waiting.iter().filter(is_alone)
         });
         let asked = |it: &&Leftover| (it.sighting.point(), it.sighting.flow.reversed());
@@ -408,8 +428,11 @@ impl Court {
         let is_own = [sighting.flow.src, sighting.flow.dst]
             .iter()
             .any(|it| locale.own.contains(it));
+        let netted = self.netted.get(&case.conversation());
+        let was_netted = netted.is_some_and(|&time| case.seen.0 - time <= MEMORY);
         let crossing = match (way, heard.crossing) {
             (Way::Elsewhere, _) => Crossing::Elsewhere,
+            (_, Crossing::Nothing | Crossing::Hosts) if was_netted => Crossing::Conversation,
             (_, Crossing::Conversation) => Crossing::Conversation,
             // A NAT makes the packets of others look local, and their conversation is forgotten.
             (Way::Local, _) if plan.identity.nat && heard.packets == 0 => Crossing::Nothing,

@@ -18,6 +18,7 @@ use crate::iblt::hybrid::{GuaranteeRows, HashedRows};
 use crate::link;
 use crate::model::ByDirection;
 use crate::packet::{ProbeEnd, ProbeLinks};
+use crate::time::MILLISECOND;
 
 /// A port, and its address unless a peer of protocol 1 told of it.
 type End = (u16, Option<IpAddr>);
@@ -71,7 +72,7 @@ enum Query {
     Sift(Span),
     Glimpses(Word, bool),
     Alike(Word, Vec<u32>),
-    Sample(Span, u64),
+    Sample(Span, u32),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -112,6 +113,8 @@ enum Contents {
 #[derive(Serialize, Deserialize)]
 struct News {
     news: v1::News,
+    /// For how many milliseconds the probe has run.
+    uptime: Option<u64>,
     drop_lag: i64,
     /// For each summary that has any: its place, and what it leaves out.
     asides: Vec<(u32, SetAside)>,
@@ -240,7 +243,7 @@ impl From<engine::Query> for Query {
             Own::Sift(span) => Query::Sift(span.into()),
             Own::Glimpses(session, turns) => Query::Glimpses(Word(session), turns),
             Own::Alike(session, prints) => Query::Alike(Word(session), prints),
-            Own::Sample(span, highest) => Query::Sample(span.into(), highest),
+            Own::Sample(span, spacing) => Query::Sample(span.into(), spacing),
         }
     }
 }
@@ -307,7 +310,7 @@ impl From<Query> for engine::Query {
             Query::Sift(span) => Self::Sift(span.into()),
             Query::Glimpses(session, turns) => Self::Glimpses(session.0, turns),
             Query::Alike(session, prints) => Self::Alike(session.0, prints),
-            Query::Sample(span, highest) => Self::Sample(span.into(), highest),
+            Query::Sample(span, spacing) => Self::Sample(span.into(), spacing),
         }
     }
 }
@@ -413,6 +416,7 @@ impl From<engine::News> for News {
             .filter(|(_, it)| !it.aside.is_empty());
         News {
             asides: asides.map(|(place, it)| (place, it.aside.into())).collect(),
+            uptime: (news.started).map(|it| ((news.now - it).max(0) / MILLISECOND) as u64),
             drop_lag: news.status.drop_lag,
             news: news.into(),
         }
@@ -423,11 +427,14 @@ impl From<News> for engine::News {
     fn from(
         News {
             news,
+            uptime,
             drop_lag,
             asides,
         }: News,
     ) -> engine::News {
         let mut news = engine::News::from(news);
+        let uptime = uptime.and_then(|it| i64::try_from(it).ok()?.checked_mul(MILLISECOND));
+        news.started = uptime.map(|it| news.now - it);
         news.status.drop_lag = drop_lag;
         for (place, aside) in asides {
             if let Some(summary) = news.summaries.get_mut(place as usize) {

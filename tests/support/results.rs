@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 use std::ops::Range;
 
-use tapdiff::internals::{Direction, Doubt, Event, Tally, Verdict};
+use tapdiff::internals::{Diagnosis, Direction, Doubt, Event, Tally, Verdict};
 
-use crate::support::oracle::Outcome;
+use super::oracle::Outcome;
 
 #[derive(Default)]
 pub struct Results {
@@ -16,6 +16,7 @@ pub struct Results {
     pub estimates: Outcome,
     pub verdicts: Vec<Verdict>,
     pub doubts: Vec<Doubt>,
+    pub causes: Vec<Diagnosis>,
     pub warnings: Vec<String>,
     /// What it said of the path.
     pub learned: Vec<String>,
@@ -33,7 +34,8 @@ impl Results {
                 Event::Verdict(verdict) => self.add_verdict(verdict, now),
                 Event::Warning(notice) => self.warnings.push(notice.message),
                 Event::Detected(notice) => self.learned.push(notice.message),
-                Event::Status(..) | Event::Cause(_) => {}
+                Event::Cause(diagnosis) => self.causes.push(*diagnosis),
+                Event::Status(..) => {}
             }
         }
     }

@@ -7,12 +7,12 @@ use tapdiff::internals::{
     Response, Routing, Settings, Source, Station, Task, Time, Version, Way, class,
 };
 
-use crate::results::Results;
-use crate::support::frames::Link;
-use crate::support::meters::{captured, station};
-use crate::support::packet::Packet;
-use crate::support::path::Trace;
-use crate::support::{MS, SECOND, START, UPSTREAM_NETS};
+use super::frames::Link;
+use super::meters::{captured, station};
+use super::packet::Packet;
+use super::path::Trace;
+use super::results::Results;
+use super::{MS, SECOND, START, UPSTREAM_NETS};
 
 const TICK: i64 = 20 * MS;
 const DELIVERY: i64 = 60 * MS;
@@ -303,6 +303,8 @@ impl World {
             }
         }
         results.add(reconciler.finish(Time(end), [&mut up, &mut down]), end);
+        let explained: u64 = results.causes.iter().map(|it| it.packets).sum();
+        assert_eq!(explained, results.total().lost, "causes add up to the loss");
         results.link_bytes = [up.bytes, down.bytes];
         results
     }
