@@ -21,9 +21,10 @@ const RUNS: usize = 7;
 /// The argument that makes this program the exact join.
 const JOIN: &str = "exact-join";
 
-/// Writes `up` and `down`, and returns the packets lost.
-fn generate(folder: &Path, traffic: Traffic, path: LossyPath) -> u64 {
+/// Writes `up` and `down`, and returns the packets lost. The point in `doubled` holds each twice.
+fn generate(folder: &Path, traffic: Traffic, path: LossyPath, doubled: Option<usize>) -> u64 {
     let format = Format::default();
+    std::fs::create_dir_all(folder).unwrap();
     let mut files = ["up", "down"]
         .map(|name| BufWriter::with_capacity(1 << 20, File::create(folder.join(name)).unwrap()));
     files
@@ -33,7 +34,9 @@ fn generate(folder: &Path, traffic: Traffic, path: LossyPath) -> u64 {
     let write = |point: usize, packet| {
         record.clear();
         format.pcap_record(&format.link.frame(&packet), &mut record);
-        files[point].write_all(&record).unwrap();
+        for _ in 0..1 + usize::from(doubled == Some(point)) {
+            files[point].write_all(&record).unwrap();
+        }
     };
     path.carry(traffic.generate(), traffic.packets, write, |_| lost += 1);
     // Writing back would compete with the runs.
@@ -112,7 +115,7 @@ fn compare(case: &str, traffic: Traffic, path: LossyPath, rivals: usize) {
         return;
     }
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let lost = generate(folder.path(), traffic, path);
+    let lost = generate(folder.path(), traffic, path, None);
     let tools = [
         (
             "tcpdump",
@@ -152,6 +155,39 @@ fn compare(case: &str, traffic: Traffic, path: LossyPath, rivals: usize) {
             runs.output.trim()
         );
     }
+    keep_if_asked(folder);
+}
+
+/// The base case beside the same with every packet twice upstream, as a mirror port gives it.
+fn with_copies(traffic: Traffic, path: LossyPath) {
+    if !is_wanted("copies") {
+        return;
+    }
+    let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let mut cases = [("without", None), ("with", Some(0))].map(|(name, doubled)| {
+        let folder = folder.path().join(name);
+        let lost = generate(&folder, traffic, path, doubled);
+        (name, folder, lost, Runs::default())
+    });
+    for _ in 0..RUNS {
+        for (_, folder, _, runs) in &mut cases {
+            runs.add(folder, r#""$TAPDIFF" replay --json up down"#);
+        }
+    }
+    println!("copies: {} packets", traffic.packets);
+    for (name, _, lost, runs) in &cases {
+        let report = Report(serde_json::from_str(&runs.output).unwrap());
+        assert_eq!(report.counts("lost").iter().sum::<u64>(), *lost);
+        let (seconds, ratio) = (runs.median(), runs.median() / cases[0].3.median());
+        println!(
+            "  {name:<12}{seconds:>8.3} s{ratio:>8.2} x without{:>8.1} MiB{lost:>10}",
+            runs.peak_mib
+        );
+    }
+    keep_if_asked(folder);
+}
+
+fn keep_if_asked(folder: tempfile::TempDir) {
     if std::env::var_os("TAPDIFF_KEEP").is_some() {
         println!("  kept in {}", folder.keep().display());
     }
@@ -235,6 +271,7 @@ fn main() {
         path,
         0,
     );
+    with_copies(base, path);
     compare("mixed", mixed(base), path, 1);
     compare("10% loss", base, losing(0.1), 0);
     compare(

@@ -3,6 +3,7 @@
 use tapdiff::internals::{Doubt, Version};
 
 use crate::support::oracle::Outcome;
+use crate::support::packet::Packet;
 use crate::support::path::{Path, Trace};
 use crate::support::traffic::Traffic;
 use crate::support::world::World;
@@ -77,7 +78,7 @@ fn each_gap_is_unconfirmed_with_its_reason_and_the_rest_is_exact() {
 fn no_mix_of_faults_gives_false_loss_or_a_double_count() {
     // The last few have a clock that jumps unheard, or identical packets around a blind time.
     for seed in seeds(120).chain(known(&[
-        472, 541, 716, 760, 823, 1282, 1365, 1498, 2843, 3605, 3976,
+        308, 472, 541, 716, 760, 823, 1282, 1365, 1498, 2843, 3605, 3976,
     ])) {
         let (traffic, path) = random_case(seed);
         let traffic = Traffic {
@@ -128,5 +129,29 @@ fn no_mix_of_faults_gives_false_loss_or_a_double_count() {
             results.sent(),
             trace.sent()
         );
+        // An identical packet may stay in doubt for long after a blind time. No other does.
+        if traffic.identical == 0.0 {
+            let is_clear = |it: &&Packet| is_clear_of_faults(&world, it.time - START);
+            let certain = trace.lost.iter().filter(is_clear).count() as u64;
+            let exposed = trace.points.iter().flatten().filter(|it| !is_clear(it));
+            // Where most is lost, a conversation is long in showing a new probe that it crosses.
+            let slack = if path.loss > 0.5 { certain / 10 } else { 0 };
+            let total = results.total();
+            assert!(
+                total.lost + slack >= certain
+                    && total.unconfirmed <= exposed.count() as u64 + slack,
+                "{total:?} for {certain} in {case:?}"
+            );
+        }
     }
+}
+
+/// Whether no fault comes within a few windows of this time.
+fn is_clear_of_faults(world: &World, time: i64) -> bool {
+    let of_points = world.faults.iter().flat_map(|it| {
+        let jump = it.jump.0..it.jump.0 + it.jump.1.signum();
+        [&it.unreachable, &it.restarting, &it.dropping, &jump].map(Clone::clone)
+    });
+    let mut faults = of_points.chain([world.frozen.clone()]);
+    faults.all(|it| it.is_empty() || !(it.start - 4 * SECOND..it.end + 4 * SECOND).contains(&time))
 }

@@ -35,8 +35,8 @@ fn random_paths_agree_with_an_exact_join() {
 
 #[test]
 fn more_loss_than_the_table_holds_keeps_the_totals_exact() {
-    // The last two end with more packets in flight than the group's own sample shows.
-    for seed in seeds(60).chain(known(&[716, 1172])) {
+    // These end with more packets in flight than the group's own sample shows.
+    for seed in seeds(60).chain(known(&[100, 249, 716, 1172])) {
         let (traffic, path) = random_case(seed);
         let path = Path {
             duplicates: 0.0,
@@ -64,6 +64,35 @@ fn more_loss_than_the_table_holds_keeps_the_totals_exact() {
             );
         }
     }
+}
+
+#[test]
+fn guarantee_rows_name_the_packets_on_which_peeling_stalls() {
+    let traffic = Traffic {
+        per_second: 40,
+        packets: 24_000,
+        reverse: 0.0,
+        ..Traffic::default()
+    };
+    let packets: Vec<_> = traffic.generate().collect();
+    // Five in a row every two seconds: all that the table is made for, 300 times.
+    let mut trace = Path {
+        loss: 0.0,
+        ..Path::default()
+    }
+    .trace_of(&packets);
+    let is_lost = |place: usize| (40..45).contains(&(place % 80));
+    let mut places = 0..;
+    trace.points[1].retain(|_| !places.next().is_some_and(is_lost));
+    let truth = Outcome::of_join(&trace);
+    let mut world = World::of_probes();
+    world.settings.capacity = 5;
+    let results = world.run(&trace);
+    results.outcome.assert_is(&truth, "with guarantee rows");
+    assert_eq!(results.total().unattributed, 0);
+
+    world.lacks_guarantee = true;
+    assert!(world.run(&trace).total().unattributed > 0);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use tapdiff::internals::{
-    Body, CaptureStatus, Clocks, Doubt, Flow, Point, ProbeLinks, Query, Reconciler, Reply, Request,
+    Answer, Body, CaptureStatus, Clocks, Doubt, Flow, Point, ProbeLinks, Query, Reconciler, Reply, Request,
     Response, Routing, Settings, Source, Station, Task, Time, Version, Way, class,
 };
 
@@ -83,6 +83,8 @@ pub struct World {
     pub round_trip: i64,
     pub faults: [Faults; 2],
     pub frozen: Range<i64>,
+    /// Whether the points withhold their guarantee rows.
+    pub lacks_guarantee: bool,
 }
 
 impl Default for World {
@@ -103,6 +105,7 @@ impl Default for World {
             round_trip: 0,
             faults: Default::default(),
             frozen: 0..0,
+            lacks_guarantee: false,
         }
     }
 }
@@ -197,7 +200,10 @@ impl Source for Probe<'_> {
         let request = request.expect("a query of its version");
         assert!(request.len() <= tapdiff::internals::MAX_QUERY_BYTES);
         let query = version.read_request(&request).unwrap().query.unwrap();
-        let body = Body::Answer(station.answer(&query, now));
+        let body = Body::Answer(match query {
+            Query::Guarantee(..) if world.lacks_guarantee => Answer::Gone,
+            _ => station.answer(&query, now),
+        });
         let response = version.write_response(Response { links, body });
         *self.bytes.last_mut().unwrap() +=
             request.len() + response.len() + EXCHANGE_OVERHEAD + response.len() / 1448 * 66;

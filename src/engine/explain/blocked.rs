@@ -6,6 +6,8 @@ use foldhash::{HashMap, HashSet};
 
 use super::Packet;
 use super::chance::{Chance, Counts};
+use super::classes::class_name;
+use super::idle::may_be_forgotten;
 use super::inquiry::{FEWEST, Finding, Inquiry, count_flows, duration, runs, span};
 use super::scope::Scope;
 use crate::model::{Cause, Facts};
@@ -84,6 +86,7 @@ fn candidates<'a>(inquiry: &Inquiry<'a>) -> (Vec<Candidate<'a>>, usize) {
         let (before, run) = runs(&lost, &passed).max_by_key(|(_, run)| run.len())?;
         let is_long = match passed.len() {
             0 => duration(run) >= OUTLASTS_A_BURST,
+            _ if may_be_forgotten(run) => false,
             _ => duration(run) >= SHORTEST_SPELL && run.len() >= FEWEST_IN_SPELL,
         };
         let from = before
@@ -129,7 +132,13 @@ fn is_blocked(
     if run.iter().all(|it| it.is_syn) && syns.lost >= FEWEST && syns.next_lost() > 2.0 * usual {
         (usual, tries) = (syns.next_lost(), count_flows(run));
     }
-    let is_rare = (Chance::of_run(usual, tries) * (scopes + rest.passed) as f64).is_rare();
+    // A spell could have begun after any packet that passed.
+    let spells = if rest.passed > 0 {
+        inquiry.passed.len()
+    } else {
+        0
+    };
+    let is_rare = (Chance::of_run(usual, tries) * (scopes + spells) as f64).is_rare();
 
     let flows: HashMap<Flow, u64> = run.iter().map(|it| (it.flow, it.flow_packets)).collect();
     let is_every_packet = flows.values().sum::<u64>() == run.len() as u64;
@@ -185,7 +194,17 @@ fn finding(inquiry: &Inquiry<'_>, candidate: &Candidate<'_>) -> Finding {
     };
     let times = candidate.times.clone();
     let covers = move |it: &Packet| scope.holds(&it.flow) && times.contains(&it.time);
-    Finding::new(Cause::Blocked, facts, covers, tell).advising("Check the rules and routes for it.")
+    let dscp = run[0].dscp;
+    let has_own_class = dscp != 0
+        && run.iter().all(|it| it.dscp == dscp)
+        && inquiry.passed.iter().all(|it| it.dscp != dscp);
+    Finding::new(Cause::Blocked, facts, covers, tell).advising(match has_own_class {
+        true => format!(
+            "Check the rules and routes for it, and the QoS policy: nothing else had {}.",
+            class_name(dscp)
+        ),
+        false => "Check the rules and routes for it.".to_owned(),
+    })
 }
 
 /// Packets that something turned away in so many words, however few.

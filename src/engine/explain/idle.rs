@@ -1,6 +1,6 @@
 //! `idle_timeout`: conversations die after a silence.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::chance::{Chance, Counts, quantile};
 use super::inquiry::{FEWEST, Finding, Inquiry, count_flows, runs, span};
@@ -21,6 +21,12 @@ struct Death<'a> {
     was_reset: bool,
     /// Other packets passed meanwhile.
     is_alone: bool,
+}
+
+/// Whether these packets are one conversation's that followed a silence. It may have been
+/// forgotten, so their sizes and addresses say nothing.
+pub(super) fn may_be_forgotten(lost: &[&Packet]) -> bool {
+    count_flows(lost) == 1 && lost[0].silence > 0 && !lost[0].is_syn
 }
 
 pub(super) fn idle_timeout(inquiry: &Inquiry<'_>) -> Option<Finding> {
@@ -56,10 +62,15 @@ fn one_by_one(inquiry: &Inquiry<'_>) -> Option<Finding> {
         passed: 0,
     };
     let silences = inquiry.lost_of(|it| it.silence > 0).len() as f64;
-    let in_a_row = Chance::of_run(
-        inquiry.totals().without(runs).next_lost(),
-        lost.len() - idle.len(),
-    );
+    // Flows on a bad path lose far more than the average, so other losers are the measure.
+    let dead: HashSet<Flow> = idle.iter().map(|it| it.run[0].flow).collect();
+    let others = inquiry.lost_of(|it| !dead.contains(&it.flow));
+    let losers: HashSet<Flow> = others.iter().map(|it| it.flow).collect();
+    let usual = match losers.len() >= FEWEST {
+        true => inquiry.contrast(|it| losers.contains(&it.flow)).kind,
+        false => inquiry.totals().without(runs),
+    };
+    let in_a_row = Chance::of_run(usual.next_lost(), lost.len() - idle.len());
     let is_rare = (in_a_row * silences).is_rare();
     let is_telling = shortest >= USUAL_TIMEOUT
         || idle.len() > 1

@@ -21,6 +21,8 @@ const HINDSIGHT: Nanos = 2 * SECOND;
 const EVEN_FOR: Nanos = 6 * SECOND;
 /// The longest that a lost packet waits.
 const PATIENCE: Nanos = 10 * SECOND;
+/// A sign of fewer packets may yet turn out to be the start of something else.
+const FEWEST_TOLD: u64 = 30;
 /// How far back the evidence goes.
 const MEMORY: Nanos = 30 * SECOND;
 /// How often the evidence is weighed while packets wait.
@@ -257,12 +259,17 @@ impl Explainer {
             }
             counts.push(own);
         }
-        let is_told = |rule: usize| match explanation.findings[rule].0.cause {
-            Cause::Unexplained => false,
-            Cause::Random => spans[rule].0 + EVEN_FOR <= now,
-            // Until it is over, its packets may yet arrive.
-            Cause::Outage => spans[rule].1 + HINDSIGHT <= now,
-            _ => true,
+        let passing = self.periods().rfind(|it| it.passed > 0);
+        let passed_until = passing.map_or(Time::MIN, |it| it.end);
+        let is_told = |rule: usize| match explanation.findings[rule] {
+            (_, ..FEWEST_TOLD) => false,
+            (ref finding, _) => match finding.cause {
+                Cause::Unexplained => false,
+                Cause::Random => spans[rule].0 + EVEN_FOR <= now,
+                // Until it is over, its packets may yet arrive.
+                Cause::Outage => spans[rule].1 + HINDSIGHT <= passed_until,
+                _ => true,
+            },
         };
         let busy = self.periods().rfind(|it| it.lost + it.passed > 0);
         let is_all_heard = busy.is_none_or(|it| it.end + HINDSIGHT <= now);

@@ -94,7 +94,10 @@ fn outage_in<'a, 'b>(
         .and_then(|it| Some(passed[it].delay? - least_delay?));
     // A straggler at either end does not make a burst long.
     let lasts = duration(&run[1..run.len() - 1]) >= SHORTEST.max(queued.unwrap_or(0));
-    (lasts && (chance * (passed.len() + 1) as f64).is_rare()).then_some(run)
+    // When the traffic ends, flows that were dead already go on asking.
+    let earlier = run[0].time - duration(run)..=run[0].time - 1;
+    let is_aftermath = before == passed.len() && inquiry.counts_during(&earlier).lost >= run.len();
+    (lasts && !is_aftermath && (chance * (passed.len() + 1) as f64).is_rare()).then_some(run)
 }
 
 /// A sparse sample has no packet in a short outage anyway. But in one, packets are lost about as

@@ -11,7 +11,7 @@ use crate::time::Time;
 use crate::units::{Count, Lasting, counted};
 
 /// Fewer losses look even whatever dropped them.
-const FEWEST_EVEN: usize = 20;
+const FEWEST_EVEN: usize = 25;
 /// A smaller excess than this is too slight to call uneven, however sure.
 const UNEVEN: f64 = 1.5;
 const QUARTERS: [f64; 3] = [0.25, 0.5, 0.75];

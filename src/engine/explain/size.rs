@@ -4,6 +4,7 @@ use foldhash::HashSet;
 
 use super::Packet;
 use super::chance::{Chance, Counts, quantile};
+use super::idle::may_be_forgotten;
 use super::inquiry::{FEWEST, Finding, Inquiry, duration};
 use super::scope::Scope;
 use crate::model::{Cause, Facts};
@@ -122,7 +123,8 @@ fn by_contrast(inquiry: &Inquiry<'_>, path: Path) -> Option<Finding> {
         || smallest > ETHERNET_MTU;
     // Where fragments are dropped, the first ones are the largest packets.
     let fragments = inquiry.contrast(|it| it.is_fragment && !covers(it)).kind;
-    let is_about_fragments = lost.iter().all(|it| it.is_fragment) && inquiry.share(fragments) > 0.5;
+    let whole = lost.iter().filter(|it| !it.is_fragment).count();
+    let is_about_fragments = 10 * whole < lost.len() && inquiry.share(fragments) > 0.5;
     // A sparse sample misses the few large packets that did pass.
     let may_be_unseen = !inquiry.outweighs_the_unseen(lost.len())
         && lost.iter().any(|it| it.came_back)
@@ -140,7 +142,8 @@ fn by_contrast(inquiry: &Inquiry<'_>, path: Path) -> Option<Finding> {
         && lasts
         && has_witness
         && !is_about_fragments
-        && !may_be_unseen;
+        && !may_be_unseen
+        && (path == Path::All || !may_be_forgotten(&lost));
     let which = match path {
         Path::All => String::new(),
         Path::Of(scope) => format!(" {scope}"),
