@@ -167,6 +167,7 @@ impl Segment<'_> {
         if let Some((_, reconciler)) = &mut self.measuring {
             let [up, down] = &mut self.remotes;
             reconciler.set_links(&links.borrow());
+            reconciler.set_epoch(clock::epoch());
             self.publisher
                 .publish(reconciler.step(clock::now(), [up, down]));
         }

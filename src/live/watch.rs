@@ -83,6 +83,7 @@ pub fn watch(options: &WatchOptions) -> anyhow::Result<()> {
             reconciler.set_own_addresses(host_addresses());
             addresses_due = now + ADDRESSES_EVERY;
         }
+        reconciler.set_epoch(clock::epoch());
         publisher.publish(reconciler.step(now, [&mut up, &mut down]));
         // Only now, so that the first scrape shows the captures as they are.
         if let Some(server) = server.take() {

@@ -78,7 +78,7 @@ pub struct CaptureStatus {
 pub enum Event {
     /// A window was settled.
     Verdict(Verdict),
-    /// Some of the lost packets were given a cause.
+    /// Some of the lost packets were given a cause. Its times are the wall clock's.
     Cause(Box<Diagnosis>),
     /// News of a capture. Counts run from the start of the reconciler and never go down;
     /// `up` is also false while a probe is out of reach.

@@ -135,8 +135,6 @@ impl Lines<'_> {
         if self.format == Format::Text {
             return self.text(now, it.direction, &printable(&it.message));
         }
-        let mut it = it.clone();
-        it.facts.start = it.facts.start.map(|start| start + self.epoch);
         self.timed("cause", now, it)
     }
 

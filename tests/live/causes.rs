@@ -1,7 +1,7 @@
 //! The causes that `watch` and `collect` name, against real rules and queues.
 
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use serde_json::Value;
 
@@ -81,15 +81,17 @@ fn a_blocked_port() {
 
 #[test]
 fn an_outage() {
-    let mut lasted = 0.0;
+    let (mut start, mut lasted) = (0.0, 0.0);
+    let now = || UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
     for facts in facts_of("outage", |network| {
-        network.drop_at(ROUTER, FORWARD);
-        let began = std::time::Instant::now();
+        network.drop_at(ROUTER, "iifname left");
+        start = now();
         sleep(Duration::from_secs(2));
         network.run(ROUTER, "nft flush chain inet loss hop");
-        lasted = began.elapsed().as_secs_f64();
+        lasted = now() - start;
     }) {
         assert_near(&facts["duration_seconds"], lasted);
+        assert!((facts["start"].as_f64().unwrap() - start).abs() < 1.0);
     }
 }
 

@@ -55,7 +55,7 @@ fn the_scrape_and_the_events_equal_the_firewalls_counters() {
     let in_windows = |direction| {
         windows
             .iter()
-            .filter(|it| it["direction"] == direction)
+            .filter(|it| it["event"] == "window" && it["direction"] == direction)
             .map(|it| it["lost"].as_u64().unwrap())
             .sum::<u64>()
     };

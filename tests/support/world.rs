@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use tapdiff::internals::{
-    Answer, Body, CaptureStatus, Clocks, Doubt, Flow, Point, ProbeLinks, Query, Reconciler, Reply, Request,
-    Response, Routing, Settings, Source, Station, Task, Time, Version, Way, class,
+    Answer, Body, CaptureStatus, Clocks, Doubt, Flow, Point, ProbeLinks, Query, Reconciler, Reply,
+    Request, Response, Routing, Settings, Source, Station, Task, Time, Version, Way, class,
 };
 
 use super::frames::Link;

@@ -67,6 +67,13 @@ impl Packet {
         }
     }
 
+    pub(super) fn later_by(self, shift: Nanos) -> Packet {
+        Packet {
+            time: self.time + shift,
+            ..self
+        }
+    }
+
     /// Adds what its sighting at the second point tells.
     pub fn arriving_as(self, second: &Sighting, delay: Option<Nanos>) -> Packet {
         Packet {
@@ -201,4 +208,20 @@ pub struct Case {
     pub load: Vec<Load>,
     /// The path's usual delay at other times than those of the samples, if that is known.
     pub usual_delay: Option<Nanos>,
+}
+
+impl Case {
+    /// The same on a clock that is this far ahead.
+    pub(super) fn later_by(mut self, shift: Nanos) -> Case {
+        for it in self.lost.packets.iter_mut().chain(&mut self.passed.packets) {
+            *it = it.later_by(shift);
+        }
+        for it in &mut self.rejections {
+            it.time = it.time + shift;
+        }
+        for it in &mut self.load {
+            (it.start, it.end) = (it.start + shift, it.end + shift);
+        }
+        self
+    }
 }

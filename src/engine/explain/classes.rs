@@ -105,11 +105,15 @@ pub(super) fn new_connections(inquiry: &Inquiry<'_>) -> Option<Finding> {
     let none_got_through = match inquiry.case.passed.is_whole() {
         true => !inquiry.passed.iter().any(|it| flows.contains(&it.flow)),
         false => {
-            let sent: HashMap<Flow, u64> = lost.iter().map(|it| (it.flow, it.flow_packets)).collect();
+            let sent: HashMap<Flow, u64> =
+                lost.iter().map(|it| (it.flow, it.flow_packets)).collect();
             sent.values().sum::<u64>() == lost.len() as u64
         }
     };
-    let others = inquiry.contrast_during(&span(&lost)?, &is_first).kind.passed;
+    let others = inquiry
+        .contrast_during(&span(&lost)?, &is_first)
+        .kind
+        .passed;
     let others_did = (others as f64 * inquiry.case.passed.weight) as usize > flows.len() / 2;
     let is_about_flows = none_got_through && others_did && lost.len() >= FEWEST * flows.len();
     if is_about_flows || (flows.len() < 2 && contrast.kind.passed > 0) {

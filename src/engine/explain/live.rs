@@ -129,6 +129,7 @@ pub struct Explainer {
     unknown: u64,
     calm_delays: VecDeque<Nanos>,
     weighed: Time,
+    epoch: Nanos,
 }
 
 impl Explainer {
@@ -140,7 +141,13 @@ impl Explainer {
             unknown: 0,
             calm_delays: VecDeque::new(),
             weighed: Time::MIN,
+            epoch: 0,
         }
+    }
+
+    /// Adds this much to the times in its diagnoses.
+    pub fn set_epoch(&mut self, epoch: Nanos) {
+        self.epoch = epoch;
     }
 
     /// Adds the next window.
@@ -245,14 +252,14 @@ impl Explainer {
     }
 
     fn weigh(&mut self, now: Time) -> Vec<Diagnosis> {
-        let mut explanation = Explanation::of(&self.case());
+        let mut explanation = Explanation::of(&self.case().later_by(self.epoch));
         let rules = explanation.findings.len();
         // Each period's packets by rule, and when each rule first and last had any.
         let (mut counts, mut spans) = (Vec::new(), vec![(Time::MAX, Time::MIN); rules]);
         for period in self.periods() {
             let mut own = vec![0; rules];
             for (lost, packets) in period.weighed_losses() {
-                let rule = explanation.rule_for(lost);
+                let rule = explanation.rule_for(&lost.later_by(self.epoch));
                 own[rule] += packets;
                 explanation.findings[rule].1 += packets;
                 spans[rule] = (spans[rule].0.min(lost.time), spans[rule].1.max(lost.time));

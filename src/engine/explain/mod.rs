@@ -89,7 +89,7 @@ impl Explanation {
                 findings.push((finding, 0));
             }
         }
-        findings.push((rest::rest(&inquiry), 0));
+        findings.push((rest::rest(&mut inquiry), 0));
         Explanation {
             direction: case.direction,
             findings,

@@ -4,10 +4,10 @@ use foldhash::HashMap;
 
 use super::chance::{Chance, Counts, quantile};
 use super::classes::class_name;
-use super::inquiry::{Contrast, FEWEST, Finding, Inquiry, runs};
-use super::{Packet, flows};
+use super::inquiry::{Contrast, FEWEST, Finding, Inquiry, duration, runs, span};
+use super::{Load, Packet, flows};
 use crate::model::{Cause, Facts};
-use crate::time::Time;
+use crate::time::{Nanos, SECOND, Time};
 use crate::units::{Count, Lasting, counted};
 
 /// Fewer losses look even whatever dropped them.
@@ -17,8 +17,12 @@ const UNEVEN: f64 = 1.5;
 const QUARTERS: [f64; 3] = [0.25, 0.5, 0.75];
 /// The totals over time show bursts from so many lost packets on.
 const FEWEST_FOR_TOTALS: usize = 200;
+/// Loss that began or ended is judged by its own time, if that is too long for a burst.
+const SHORTEST_SPELL: Nanos = 5 * SECOND;
 
-pub(super) fn rest(inquiry: &Inquiry<'_>) -> Finding {
+pub(super) fn rest(inquiry: &mut Inquiry<'_>) -> Finding {
+    let when = narrow_to_spell(inquiry).unwrap_or_default();
+    let inquiry = &*inquiry;
     let totals = inquiry.totals();
     let said = inquiry.rejections.about(&inquiry.lost);
     let is_few = totals.lost < FEWEST_EVEN || totals.passed < FEWEST_EVEN;
@@ -54,12 +58,26 @@ pub(super) fn rest(inquiry: &Inquiry<'_>) -> Finding {
     };
     let tell = move |packets| {
         format!(
-            "Looks like random loss: {} ({share}) were lost evenly over {how}.",
+            "Looks like random loss: {} ({share}) were lost{when} evenly over {how}.",
             counted(packets, "packet"),
         )
     };
     Finding::new(Cause::Random, Facts::default(), |_| true, tell)
         .advising("Check for a bad cable, optic or radio link in the interfaces' error counters.")
+}
+
+/// Leaves out what passed before the loss began and after it ended, if it clearly did. Says when.
+fn narrow_to_spell(inquiry: &mut Inquiry<'_>) -> Option<String> {
+    let (times, lasted) = (span(&inquiry.lost)?, duration(&inquiry.lost));
+    let meanwhile = inquiry.counts_during(&times);
+    let besides = inquiry.totals().without(meanwhile);
+    let is_spell = lasted >= SHORTEST_SPELL
+        && meanwhile.lost >= FEWEST_EVEN
+        && Chance::of_excess(meanwhile, besides).is_rare();
+    is_spell.then(|| {
+        inquiry.passed.retain(|it| times.contains(&it.time));
+        format!(" for {} from {},", Lasting(lasted), times.start().of_day())
+    })
 }
 
 /// Whether the larger packets lost clearly more.
@@ -264,8 +282,10 @@ fn totals_are_bunched(inquiry: &Inquiry<'_>) -> bool {
     if case.passed.is_whole() || lost.len() < FEWEST_FOR_TOTALS.max(case.lost.packets.len()) {
         return false;
     }
+    let is_within = |it: &&Load| lost[0].time <= it.start && it.end <= lost[lost.len() - 1].time;
+    let load = || case.load.iter().filter(is_within);
     let sum = |value: &dyn Fn(f64, f64) -> f64| {
-        let steps = case.load.iter().map(|it| {
+        let steps = load().map(|it| {
             (
                 it.lost_bytes as f64,
                 (it.lost_bytes + it.passed_bytes) as f64,
@@ -281,6 +301,6 @@ fn totals_are_bunched(inquiry: &Inquiry<'_>) -> bool {
             .sum::<f64>()
     };
     let by_chance = lost_bytes * (1.0 - share) * sizes(2) / sizes(1);
-    case.load.len() >= FEWEST_FOR_TOTALS
+    load().count() >= FEWEST_FOR_TOTALS
         && sum(&|lost, sent| (lost - share * sent).powi(2)) > 1.7 * by_chance
 }

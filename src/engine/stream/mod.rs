@@ -103,6 +103,11 @@ impl Reconciler {
         self.locale.own = addresses.into_iter().collect();
     }
 
+    /// Gives the wall clock's time at the zero of the caller's. Causes tell the time of day.
+    pub fn set_epoch(&mut self, epoch: Nanos) {
+        (self.explainers.values_mut()).for_each(|it| it.set_epoch(epoch));
+    }
+
     /// Gives it the routes of that host.
     pub fn set_routing(&mut self, routing: Box<dyn Routing + Send>) {
         self.locale.routing = Some(routing);

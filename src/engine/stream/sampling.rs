@@ -225,15 +225,17 @@ impl Sampling {
             let time = first.time + first_offset;
             let place = batch[1..].partition_point(|it| it.period.start <= time);
             let (held, packet) = (&batch[place], Packet::new(first, time));
-            let is_missing = held.missing.contains(&(first.flow, first.time));
-            let is_repeated = batch.iter().any(|it| it.missing_keys.contains(&first.key));
+            // A packet near a cut may have been judged with either neighbour.
+            let nearby = || batch.iter().chain(self.held.front());
+            let is_missing = nearby().any(|it| it.missing.contains(&(first.flow, first.time)));
+            let is_repeated = nearby().any(|it| it.missing_keys.contains(&first.key));
             samples[place].extend(match arrived.get(&first.key) {
                 Some(second) if !is_repeated && !second.is(Sighting::HAS_EQUAL) => {
                     Some(packet.arriving_as(second, Some(second.time + second_offset - time)))
                 }
                 Some(second) if !is_missing => Some(packet.arriving_as(second, None)),
                 // It passed in other pieces, or beyond the batch's end.
-                None if held.group.is_listed() && !is_missing => Some(packet),
+                None if held.group.is_listed() && !is_repeated => Some(packet),
                 _ => None,
             });
         }
