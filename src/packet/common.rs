@@ -194,7 +194,10 @@ mod tests {
                 data: &bytes,
             };
             if let Some(short) = sight_v4(&frame, 3).or(sight_v6(&frame, 3)) {
-                let packet = Decoder::default().decode(&frame);
+                let decoder = Decoder::default();
+                let packet = decoder
+                    .find(&frame)
+                    .and_then(|it| decoder.scope(&it).map(|()| it));
                 let long = packet.map(|packet| identity::sight(&frame, &packet, u32::MAX, 3).0);
                 assert_eq!(Ok(short), long, "{bytes:02x?}");
                 taken += 1;

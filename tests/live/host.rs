@@ -137,7 +137,7 @@ fn classes(network: &Network, interfaces: &[&str], count: usize) -> Vec<u16> {
         capture.read(now, |frame, class| {
             let is_ours = |packet: &[u8]| packet.ends_with(b"classified") && packet.len() == 38;
             if Decoder::default()
-                .decode(&frame)
+                .find(&frame)
                 .is_ok_and(|it| is_ours(it.bytes))
             {
                 classes.push(class);

@@ -41,6 +41,13 @@ pub struct Packet {
     pub flow_packets: u64,
 }
 
+/// The silence before a lost packet's conversation died, unless its peer was heard again. `earlier`
+/// is what the lost packet before it gave.
+pub fn died_after(earlier: Option<Nanos>, hearing: &Hearing) -> Option<Nanos> {
+    let is_dead = hearing.testimony.is_two_way && !hearing.testimony.came_back;
+    is_dead.then(|| earlier.unwrap_or(hearing.silence))
+}
+
 impl Packet {
     /// What a sighting at its first point tells.
     pub fn new(first: &Sighting, time: Time) -> Packet {

@@ -8,10 +8,9 @@ use std::collections::VecDeque;
 
 use foldhash::HashMap;
 
-use super::case::scrambled;
-use super::{Case, Explanation, Load, Packet, Sample};
+use super::period::{Period, make_room, pooled};
+use super::{Case, Explanation, Load, Packet};
 use crate::model::{Cause, Diagnosis, Direction, Facts};
-use crate::packet::Sighting;
 use crate::time::{Nanos, SECOND, Time};
 use crate::units::counted;
 
@@ -23,6 +22,8 @@ const EVEN_FOR: Nanos = 6 * SECOND;
 const PATIENCE: Nanos = 10 * SECOND;
 /// A sign of fewer packets may yet turn out to be the start of something else.
 const FEWEST_TOLD: u64 = 30;
+/// Weighing every second gives a fluke many chances, so a sign of fewer must last so long.
+const STANDING: Nanos = 4 * SECOND;
 /// How far back the evidence goes.
 const MEMORY: Nanos = 30 * SECOND;
 /// How often the evidence is weighed while packets wait.
@@ -34,86 +35,6 @@ const MAX_PASSED: usize = 1 << 14;
 const MAX_REJECTIONS: usize = 1024;
 /// The windows without loss that give the usual delay.
 const CALM_WINDOWS: usize = 16;
-
-/// Packets that were chosen without regard to their kind.
-#[derive(Clone, Debug)]
-pub struct Draw {
-    /// Those that were chosen.
-    pub packets: Vec<Packet>,
-    /// The chance that each had.
-    pub share: f64,
-}
-
-impl Draw {
-    /// Some of `total` packets.
-    pub fn of(mut packets: Vec<Packet>, total: u64) -> Draw {
-        packets.truncate(usize::try_from(total).unwrap_or(usize::MAX));
-        Draw {
-            share: match total {
-                0 => 1.0,
-                _ => packets.len() as f64 / total as f64,
-            },
-            packets,
-        }
-    }
-
-    /// So many of its packets, chosen by chance, and alike each time.
-    fn thinned(&self, count: usize) -> Draw {
-        let mut packets = self.packets.clone();
-        if count >= packets.len() {
-            return self.clone();
-        }
-        packets.select_nth_unstable_by_key(count, |it| scrambled(it.time.0 as u64 ^ it.key));
-        packets.truncate(count);
-        packets.shrink_to_fit();
-        Draw {
-            share: self.share * count as f64 / self.packets.len() as f64,
-            packets,
-        }
-    }
-}
-
-/// One settled window of one direction.
-#[derive(Clone, Debug)]
-pub struct Period {
-    /// The direction.
-    pub direction: Direction,
-    /// When it began at its first point.
-    pub start: Time,
-    /// When it ended.
-    pub end: Time,
-    /// How many packets it lost.
-    pub lost: u64,
-    /// How many passed.
-    pub passed: u64,
-    /// Their IP bytes.
-    pub passed_bytes: u64,
-    /// The delay of one of them.
-    pub delay: Option<Nanos>,
-    /// The lost packets of which enough is known.
-    pub losses: Draw,
-    /// Some of those that passed, if they were fetched.
-    pub sample: Option<Draw>,
-    /// The keys and times of the packets that only the second point saw. They may be late ones.
-    pub arrivals: Vec<(u64, Time)>,
-    /// The resets and ICMP errors that only the first point saw.
-    pub rejections: Vec<Sighting>,
-}
-
-impl Period {
-    /// Its sample, if that and its losses speak for it.
-    fn telling_sample(&self) -> Option<&Draw> {
-        self.sample.as_ref().filter(|_| self.losses.share > 0.0)
-    }
-
-    /// Its lost packets, each with how many it stands for.
-    fn weighed_losses(&self) -> impl Iterator<Item = (&Packet, u64)> {
-        let losses = &self.losses.packets;
-        let due =
-            |count: usize| (u128::from(self.lost) * count as u128 / losses.len() as u128) as u64;
-        (losses.iter().enumerate()).map(move |(place, it)| (it, due(place + 1) - due(place)))
-    }
-}
 
 struct Entry {
     period: Period,
@@ -128,6 +49,8 @@ pub struct Explainer {
     /// Lost packets that had to be let go, or that too little is known of.
     unknown: u64,
     calm_delays: VecDeque<Nanos>,
+    /// Since when each cause has been found at every weighing.
+    found_since: HashMap<Cause, Time>,
     weighed: Time,
     epoch: Nanos,
 }
@@ -140,6 +63,7 @@ impl Explainer {
             entries: VecDeque::new(),
             unknown: 0,
             calm_delays: VecDeque::new(),
+            found_since: HashMap::default(),
             weighed: Time::MIN,
             epoch: 0,
         }
@@ -162,8 +86,9 @@ impl Explainer {
         let is_sampled = period.sample.is_some() || period.passed == 0;
         let waits = is_sampled && !period.losses.packets.is_empty();
         self.unknown += if waits { 0 } else { period.lost };
+        let unnamed = period.unnamed_arrivals;
         self.entries.push_back(Entry { period, waits });
-        self.note_late(arrivals.into_iter().collect());
+        self.note_late(arrivals.into_iter().collect(), unnamed);
         self.forget();
     }
 
@@ -190,12 +115,35 @@ impl Explainer {
         self.periods().next_back().map_or(Time::MIN, |it| it.end)
     }
 
-    fn note_late(&mut self, arrivals: HashMap<u64, Time>) {
-        let periods = self.entries.iter_mut().filter(|_| !arrivals.is_empty());
-        for lost in periods.flat_map(|it| &mut it.period.losses.packets) {
-            let delay = arrivals.get(&lost.key).map(|it| *it - lost.time);
-            lost.delay = lost.delay.or(delay.filter(|it| *it > 0));
+    fn note_late(&mut self, arrivals: HashMap<u64, Time>, unnamed: u64) {
+        if arrivals.is_empty() {
+            return;
         }
+        let mut late = Vec::new();
+        for lost in self.lost_packets() {
+            if let Some(arrival) = arrivals.get(&lost.key).filter(|it| **it > lost.time) {
+                lost.delay.get_or_insert(*arrival - lost.time);
+                late.push((lost.time, *arrival));
+            }
+        }
+        // A long stall ends with more packets at once than a table can name. If there were enough
+        // of those, they are the ones that were sent between the named ones.
+        late.sort_unstable();
+        let [(first, arrival), _, .., (last, _)] = late[..] else {
+            return;
+        };
+        let is_between = |it: &Packet| it.delay.is_none() && (first..=last).contains(&it.time);
+        let losses = self.periods().flat_map(Period::weighed_losses);
+        let between: u64 = losses.filter(|it| is_between(it.0)).map(|it| it.1).sum();
+        if 4 * unnamed >= 3 * between {
+            for lost in self.lost_packets().filter(|it| is_between(it)) {
+                lost.delay = Some(arrival - lost.time).filter(|it| *it > 0);
+            }
+        }
+    }
+
+    fn lost_packets(&mut self) -> impl Iterator<Item = &mut Packet> {
+        (self.entries.iter_mut()).flat_map(|it| &mut it.period.losses.packets)
     }
 
     fn forget(&mut self) {
@@ -233,22 +181,24 @@ impl Explainer {
             true => self.weigh(now),
             false => Vec::new(),
         };
-        if self.unknown > 0 {
-            let packets = std::mem::take(&mut self.unknown);
-            diagnoses.push(Diagnosis {
-                direction: self.direction,
-                cause: Cause::Unexplained,
-                packets,
-                message: format!(
-                    "No cause can be told for {}: the points kept too little of that time.",
-                    counted(packets, "packet")
-                ),
-                advice: None,
-                facts: Facts::default(),
-                chart: None,
-            });
-        }
+        let forgotten = std::mem::take(&mut self.unknown);
+        diagnoses.extend(self.untold(forgotten, "the points kept too little of that time"));
         diagnoses
+    }
+
+    fn untold(&self, packets: u64, why: &str) -> Option<Diagnosis> {
+        (packets > 0).then(|| Diagnosis {
+            direction: self.direction,
+            cause: Cause::Unexplained,
+            packets,
+            message: format!(
+                "No cause can be told for {}: {why}.",
+                counted(packets, "packet")
+            ),
+            advice: None,
+            facts: Facts::default(),
+            chart: None,
+        })
     }
 
     fn weigh(&mut self, now: Time) -> Vec<Diagnosis> {
@@ -292,12 +242,23 @@ impl Explainer {
                 due.iter_mut().zip(own).for_each(|(sum, it)| *sum += it);
             }
         }
-        let found = explanation.findings.iter().zip(due).filter(|it| it.1 > 0);
-        let diagnoses = found.map(|((finding, recent), packets)| Diagnosis {
-            packets,
-            ..finding.diagnosis(self.direction, *recent)
-        });
-        diagnoses.collect()
+        let (mut diagnoses, mut fleeting) = (Vec::new(), 0);
+        let earlier = std::mem::take(&mut self.found_since);
+        for ((finding, recent), packets) in explanation.findings.iter().zip(due) {
+            let since = earlier.get(&finding.cause).copied().unwrap_or(now);
+            self.found_since.insert(finding.cause, since);
+            let stands = *recent >= FEWEST_TOLD || is_all_heard || since + STANDING <= now;
+            if !stands && finding.cause != Cause::Unexplained {
+                fleeting += packets;
+            } else if packets > 0 {
+                diagnoses.push(Diagnosis {
+                    packets,
+                    ..finding.diagnosis(self.direction, *recent)
+                });
+            }
+        }
+        diagnoses.extend(self.untold(fleeting, "no sign has lasted"));
+        diagnoses
     }
 
     fn case(&self) -> Case {
@@ -320,31 +281,4 @@ impl Explainer {
             usual_delay: super::chance::quantile(self.calm_delays.iter().copied(), 0.5),
         }
     }
-}
-
-/// Thins the densest draws until all fit, so that they end up alike. Each keeps a packet.
-fn make_room(mut draws: Vec<&mut Draw>, room: usize) {
-    let mut held: usize = draws.iter().map(|it| it.packets.len()).sum();
-    while held > room {
-        let divisible = draws.iter_mut().filter(|it| it.packets.len() > 1);
-        let Some(densest) = divisible.max_by(|a, b| a.share.total_cmp(&b.share)) else {
-            return;
-        };
-        held -= densest.packets.len() / 2;
-        **densest = densest.thinned(densest.packets.len().div_ceil(2));
-    }
-}
-
-/// One fair sample from several, each of so many packets: all are thinned to the sparsest.
-fn pooled<'a>(draws: impl Iterator<Item = (&'a Draw, u64)> + Clone) -> Sample {
-    let shares = draws.clone().map(|(draw, _)| draw.share);
-    let share = shares.fold(1.0, f64::min);
-    let total = draws.clone().map(|(_, total)| total).sum();
-    // Rounding is carried from one to the next, so that small ones are not all rounded away.
-    let mut due = 0.5;
-    let kept = draws.flat_map(|(draw, _)| {
-        due = due % 1.0 + draw.packets.len() as f64 * share / draw.share;
-        draw.thinned(due as usize).packets
-    });
-    Sample::new(kept.collect(), total)
 }

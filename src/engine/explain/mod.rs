@@ -21,6 +21,7 @@ mod idle;
 mod inquiry;
 mod live;
 mod outage;
+mod period;
 mod queue;
 mod rejections;
 mod rest;
@@ -28,8 +29,9 @@ mod scope;
 mod size;
 mod steady;
 
-pub use case::{Case, Dice, Load, Packet, Reservoir, Sample};
-pub use live::{Draw, Explainer, Period};
+pub use case::{Case, Dice, Load, Packet, Reservoir, Sample, died_after};
+pub use live::Explainer;
+pub use period::{Draw, Period};
 pub use scope::Services;
 
 use self::inquiry::{Finding, Inquiry};

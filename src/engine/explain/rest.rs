@@ -301,6 +301,6 @@ fn totals_are_bunched(inquiry: &Inquiry<'_>) -> bool {
             .sum::<f64>()
     };
     let by_chance = lost_bytes * (1.0 - share) * sizes(2) / sizes(1);
-    load().count() >= FEWEST_FOR_TOTALS
-        && sum(&|lost, sent| (lost - share * sent).powi(2)) > 1.7 * by_chance
+    let noise = (2.0 / load().count().max(1) as f64).sqrt();
+    sum(&|lost, sent| (lost - share * sent).powi(2)) > (1.0 + (4.0 * noise).max(0.7)) * by_chance
 }

@@ -10,8 +10,8 @@ mod unmatchable;
 
 pub use altered::{EDITING_TIME, Names, Namesakes, has_changed};
 pub use bundles::{BundleNetter, Netted, Pace, bundle_anchor, is_datagram, may_begin_alike};
-pub use equals::{Timed, pair_equals};
+pub use equals::pair_equals;
 pub use incomparable::Incomparable;
-pub use ranges::{Range, RangeNetter, SegmentCounter, net_ranges};
+pub use ranges::{Range, SegmentCounter, net_ranges};
 pub use shapes::Shapes;
 pub use unmatchable::{LEAST_REWRITTEN, is_debris, is_rewritten};

@@ -13,7 +13,8 @@ use super::group::{Group, covering};
 use super::lane::Docket;
 use super::leftover::Leftover;
 use super::points::Points;
-use crate::engine::explain::{Draw, Packet, Period};
+use crate::engine::evidence::Hearing;
+use crate::engine::explain::{Draw, Packet, Period, died_after};
 use crate::engine::key_of;
 use crate::engine::query::{Answer, Contents, Listed, MAX_KEYS, Query};
 use crate::model::{Direction, Fate, Side, Verdict};
@@ -33,6 +34,29 @@ const MOST_WANTED: f64 = 256.0;
 /// Whole traffic tells far more than a sample, so it is taken up to so many times what is wanted.
 const WHOLE_ACROSS_A_LINK: f64 = 1.5;
 const WHOLE_ON_ONE_HOST: f64 = 5.0;
+/// A sender that gets no answer tries again within this time.
+const LONGEST_BACKOFF: Nanos = 120 * SECOND;
+const MAX_DEATHS: usize = 1 << 13;
+
+/// The flows whose peers have not been heard since they lost a packet.
+#[derive(Default)]
+struct Deaths(HashMap<Flow, (Time, Nanos)>);
+
+impl Deaths {
+    /// Notes a lost packet, and returns the silence before its flow died. Call it in order of time.
+    fn note(&mut self, lost: &Sighting, hearing: &Hearing) -> Option<Nanos> {
+        let earlier = self.0.remove(&lost.flow);
+        let earlier = earlier.filter(|it| lost.time - it.0 <= LONGEST_BACKOFF);
+        let silence = died_after(earlier.map(|it| it.1), hearing)?;
+        if self.0.len() == MAX_DEATHS {
+            let mut times: Vec<_> = self.0.values().map(|it| it.0).collect();
+            let median = *times.select_nth_unstable(MAX_DEATHS / 2).1;
+            self.0.retain(|_, it| it.0 > median);
+        }
+        self.0.insert(lost.flow, (lost.time, silence));
+        Some(silence)
+    }
+}
 
 /// A settled window that has no sample yet.
 struct Held {
@@ -55,6 +79,7 @@ pub(super) struct Sampling {
     wanted: f64,
     /// Resets and ICMP errors that are about this direction, for its next period.
     rejections: Vec<Sighting>,
+    deaths: Deaths,
 }
 
 impl Sampling {
@@ -66,6 +91,7 @@ impl Sampling {
             latest_loss: Time::MIN,
             wanted: 0.0,
             rejections: Vec::new(),
+            deaths: Deaths::default(),
         }
     }
 
@@ -92,15 +118,19 @@ impl Sampling {
         };
         // A table's entry lacks the time, the TTL and more.
         let is_told = |it: &Leftover| it.is_whole && !it.sighting.is(Sighting::UNNAMED);
-        let losses = cases()
+        let mut losses: Vec<_> = cases()
             .filter(|(case, it)| it.fate == Some(Fate::Lost) && is_told(case))
-            .map(|(case, it)| {
-                Packet::new(&case.sighting, case.seen.0)
-                    .lost_with(&it.heard.hearing, it.heard.packets)
-            });
-        let arrivals = cases()
+            .collect();
+        losses.sort_by_key(|(case, _)| case.seen.0);
+        let losses = losses.into_iter().map(|(case, it)| Packet {
+            died_after: self.deaths.note(&case.sighting, &it.heard.hearing),
+            ..Packet::new(&case.sighting, case.seen.0)
+                .lost_with(&it.heard.hearing, it.heard.packets)
+        });
+        let arrivals: Vec<_> = cases()
             .filter(|(case, it)| it.seen_at == Side::Second && !case.has_equal())
-            .map(|(case, _)| (case.sighting.key, case.seen.0));
+            .map(|(case, _)| (case.sighting.key, case.seen.0))
+            .collect();
         let missing = cases().filter(|(_, it)| it.seen_at == Side::First);
         let missing = missing.map(|(case, _)| &case.sighting);
         let [first, second] = group.sides.into_array();
@@ -115,7 +145,9 @@ impl Sampling {
             delay: verdict.delay,
             losses: Draw::of(losses.collect(), lost),
             sample: None,
-            arrivals: arrivals.collect(),
+            unnamed_arrivals: second.packets[self.direction]
+                .saturating_sub(verdict.tally.received + arrivals.len() as u64),
+            arrivals,
             rejections: std::mem::take(&mut self.rejections),
         };
         self.held.push_back(Held {

@@ -44,13 +44,6 @@ impl Decoder {
         Decoder { decap, ..self }
     }
 
-    /// The packet to monitor in `frame`, or the reason why there is none.
-    #[inline(always)]
-    pub fn decode<'a>(&self, frame: &Frame<'a>) -> Result<Packet<'a>, Skip> {
-        let packet = self.find(frame)?;
-        self.scope(&packet).map(|()| packet)
-    }
-
     /// The packet in `frame`, even one that never leaves its link.
     #[inline(always)]
     pub fn find<'a>(&self, frame: &Frame<'a>) -> Result<Packet<'a>, Skip> {

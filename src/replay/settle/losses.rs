@@ -9,8 +9,9 @@ use super::cases::Case;
 use super::inner::InnerLosses;
 use super::passages::Passages;
 use crate::engine::evidence::{Conversation, Way};
-use crate::engine::explain::{self, Explanation, Load, Packet, Reservoir, Sample, Services};
-use crate::engine::judge::Testimony;
+use crate::engine::explain::{
+    self, Explanation, Load, Packet, Reservoir, Sample, Services, died_after,
+};
 use crate::model::{
     Both, ByDirection, ByPoint, Cause, Diagnosis, Direction, Fate, InnerLoss, LostFrame,
     LostPacket, Side,
@@ -184,22 +185,17 @@ impl<'a> Losses<'a> {
             return Ok(());
         }
         let way = Conversation::of(&sighting.flow).1;
-        let Testimony {
-            is_two_way,
-            came_back,
-            ..
-        } = case.hearing.testimony;
-        let death = self.deaths[way].filter(|it| it.0 == sighting.flow);
-        self.deaths[way] = (is_two_way && !came_back)
-            .then(|| death.unwrap_or((sighting.flow, case.hearing.silence)));
+        let earlier = self.deaths[way].filter(|it| it.0 == sighting.flow);
+        let death = died_after(earlier.map(|it| it.1), &case.hearing);
+        self.deaths[way] = death.map(|it| (sighting.flow, it));
         let waiting = Waiting {
-            died_after: self.deaths[way].map_or(-1, |it| it.1),
+            died_after: death.unwrap_or(-1),
             sighting: *sighting,
             time,
             silence: case.hearing.silence,
             flow_packets: case.standing.flow(way).packets,
             direction: case.direction as u32,
-            came_back: came_back.into(),
+            came_back: case.hearing.testimony.came_back.into(),
         };
         let gathered = &mut self.directions[case.direction];
         gathered.traffic.bytes.at(sighting.time).lost += length;

@@ -331,7 +331,8 @@ impl Court {
         // Traffic back shows that a conversation works elsewhere only if that does not cross either.
         let back = self.alone.get(&(point, sighting.flow.reversed()));
         let is_alone_both_ways = back.is_some_and(|&time| case.seen.0 - time <= MEMORY);
-        heard.hearing.testimony.is_two_way &= is_alone_both_ways;
+        let mut testimony = heard.hearing.testimony;
+        testimony.is_two_way &= is_alone_both_ways;
         if heard.has_lapsed && is_alone_both_ways {
             heard.crossing = Crossing::Hosts;
         }
@@ -380,7 +381,7 @@ impl Court {
                 .or(is_debris.then_some(Doubt::Boundaries))
                 .or(is_translated.then_some(Doubt::Rewritten)),
             crossing,
-            testimony: heard.hearing.testimony,
+            testimony,
             dropping,
             absent,
             has_no_direction: (is_nameless && context.format.is_mixed)
