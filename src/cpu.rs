@@ -1,4 +1,4 @@
-//! Runs hot loops with the newer instructions that the CPU has, and keeps its caches fed.
+//! Runs hot loops with the newer instructions that the CPU has, and keeps its cores and caches fed.
 
 /// The bytes that a cache fetches at once.
 pub(crate) const CACHE_LINE: usize = 64;
@@ -8,6 +8,22 @@ pub(crate) const CACHE_LINE: usize = 64;
 #[multiversion::multiversion(targets("x86_64+avx2+bmi1+bmi2+lzcnt+movbe+popcnt"))]
 pub(crate) fn tuned<R, F: FnOnce() -> R>(work: F) -> R {
     work()
+}
+
+/// Does two pieces of work at once.
+pub(crate) fn side_by_side<A, B: Send>(
+    one: impl FnOnce() -> A,
+    other: impl FnOnce() -> B + Send,
+) -> (A, B) {
+    std::thread::scope(|scope| {
+        let other = scope.spawn(other);
+        let one = one();
+        let other = other.join();
+        (
+            one,
+            other.unwrap_or_else(|it| std::panic::resume_unwind(it)),
+        )
+    })
 }
 
 /// Starts to fetch `place` into the cache, where the CPU has an instruction for that.

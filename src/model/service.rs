@@ -3,11 +3,13 @@
 use std::fmt;
 use std::net::SocketAddr;
 
+use std::hash::{Hash, Hasher};
+
 use super::{Direction, FlowLoss};
 use crate::packet::{Address, Flow, protocol};
 
 /// The end that many flows share.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Service {
     /// The IP protocol number.
     pub protocol: u8,
@@ -15,6 +17,14 @@ pub struct Service {
     pub address: Address,
     /// Its port, if the protocol has any.
     pub port: Option<u16>,
+}
+
+/// In two writes, where a derived hash takes six.
+impl Hash for Service {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u128(self.address.bits());
+        state.write_u32(u32::from(self.protocol) << 16 | u32::from(self.port.unwrap_or(0)));
+    }
 }
 
 impl Service {

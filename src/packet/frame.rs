@@ -84,8 +84,8 @@ impl LinkType {
 pub struct Origin {
     /// Whether the host sent it.
     pub is_outgoing: Option<bool>,
-    /// The host's number for the interface.
-    pub ifindex: Option<u32>,
+    /// The host's number for the interface. In one word, it lets a frame stay in registers.
+    pub ifindex: Option<std::num::NonZeroU32>,
 }
 
 impl Origin {

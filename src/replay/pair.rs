@@ -19,6 +19,7 @@ use super::spool::Spool;
 use super::timing::Timing;
 use super::{Options, Progress, TEMPORARY_FILE};
 use crate::capture::Input;
+use crate::cpu::side_by_side;
 use crate::engine::learn::{Basis, Certainty, Join, Sides, Twin, misdirected};
 use crate::model::{
     ByPoint, CaptureSummary, Direction, Findings, FlowLoss, List, LostFrame, LostPacket, Point,
@@ -66,10 +67,14 @@ pub(super) fn compare(
         })?;
         let mut revised = plan.clone();
         let sample = pass.uniform.iter().chain(&pass.unusual);
-        let (mut join, mut is_stale) = revised.revise_rules(options, sample, &pass.readouts);
-        pass.unusual = Vec::new();
-        is_stale |= revised.revise_path(options, &mut join, overlap(&pass.readouts));
-        is_stale |= revised.note_lateness();
+        let revise = || {
+            let (mut join, mut is_stale) = revised.revise_rules(options, sample, &pass.readouts);
+            is_stale |= revised.revise_path(options, &mut join, overlap(&pass.readouts));
+            (join, is_stale | revised.note_lateness())
+        };
+        let ((join, is_stale), fair) =
+            side_by_side(revise, || Join::new(plan.identity(), pass.uniform.iter()));
+        (pass.uniform, pass.unusual) = Default::default();
         if pass.leftovers.is_some() && (!is_stale || round >= MAX_ROUNDS) {
             plan.alignment = revised.alignment;
             plan.basis = revised.basis;
@@ -80,6 +85,7 @@ pub(super) fn compare(
             let (findings, marks, unsure_keys) = conclude(
                 inputs,
                 pass,
+                fair,
                 &plan,
                 options,
                 neighbours,
@@ -112,12 +118,8 @@ fn survey(
     };
     for round in 1.. {
         let head = |point: Point| Reading::new(&inputs[point], &plan.rules[point]).head(point);
-        let (up, down) = std::thread::scope(|scope| {
-            let down = scope.spawn(|| head(Point::Downstream));
-            (head(Point::Upstream), down.join())
-        });
-        let (up, up_readout) = up?;
-        let (down, down_readout) = down.map_err(|_| anyhow!("a reading thread failed"))??;
+        let (up, down) = side_by_side(|| head(Point::Upstream), || head(Point::Downstream));
+        let ((up, up_readout), (down, down_readout)) = (up?, down?);
         let readouts = ByPoint::new(up_readout, down_readout);
         let (mut join, is_stale) = plan.revise_rules(options, up.iter().chain(&down), &readouts);
         if round == MAX_ROUNDS || !is_stale {
@@ -139,16 +141,16 @@ fn translations(twins: &[Twin]) -> Translations {
     changed.map(forms).collect()
 }
 
-/// Also returns the marks, and the keys that a further pass should match one by one.
+/// `fair` is the pass's fair sample. Also returns the marks, and the keys that a further pass should match one by one.
 fn conclude(
     inputs: &ByPoint<Input>,
     Pass {
         readouts,
         censuses,
         leftovers,
-        uniform,
         ..
     }: Pass,
+    fair: Join,
     plan: &Plan,
     options: &Options,
     neighbours: Option<Neighbours<'_>>,
@@ -166,17 +168,16 @@ fn conclude(
             }
         );
     }
-    let join = Join::new(plan.identity(), uniform.iter());
-    let timing = Timing::new(&join.twins, &plan.alignment, options.max_delay);
+    let timing = Timing::new(&fair.twins, &plan.alignment, options.max_delay);
     let mix = Mix::new(
-        &join.twins,
+        &fair.twins,
         timing.as_ref(),
         match plan.basis {
-            Basis::Given => misdirected(&join, options.max_delay),
+            Basis::Given => misdirected(&fair, options.max_delay),
             _ => HashSet::default(),
         },
     );
-    drop((join, uniform));
+    drop(fair);
 
     let packets = censuses
         .each_ref()

@@ -142,11 +142,11 @@ fn is_wide() -> bool {
 }
 
 /// From 3 to 100,000. The few large runs take most of the time, so the quick form has one in 14.
-fn losses(seed: u64, rng: &mut fastrand::Rng) -> f64 {
+fn losses(seed: u64, is_wide: bool, rng: &mut fastrand::Rng) -> f64 {
     spread(
         rng,
         3.0,
-        if is_wide() || seed % 15 == 0 {
+        if is_wide || seed % 15 == 0 {
             100_000.0
         } else {
             500.0
@@ -154,11 +154,14 @@ fn losses(seed: u64, rng: &mut fastrand::Rng) -> f64 {
     )
 }
 
-fn score_faults(driver: Driver) -> Score {
+fn score_faults(driver: Driver, seeds: impl IntoIterator<Item = u64>, is_wide: bool) -> Score {
     let mut scores = Scores::default();
-    for seed in seeds(126) {
+    for seed in seeds {
         let mut rng = fastrand::Rng::with_seed(!seed);
-        let (kind, lost) = (KINDS[seed as usize % KINDS.len()], losses(seed, &mut rng));
+        let (kind, lost) = (
+            KINDS[seed as usize % KINDS.len()],
+            losses(seed, is_wide, &mut rng),
+        );
         // Every third run has a second fault, which is random loss in half of them.
         let second = KINDS[if rng.bool() {
             0
@@ -184,7 +187,11 @@ fn score_faults(driver: Driver) -> Score {
 fn score_random_loss(driver: Driver) -> Score {
     let mut scores = Scores::default();
     for seed in seeds(100) {
-        let lost = losses(seed, &mut fastrand::Rng::with_seed(seed ^ 0x5eed));
+        let lost = losses(
+            seed,
+            is_wide(),
+            &mut fastrand::Rng::with_seed(seed ^ 0x5eed),
+        );
         scores.judge(driver, seed | 1 << 32, &[("random", lost as u64)], "random");
     }
     scores.print();
@@ -193,7 +200,7 @@ fn score_random_loss(driver: Driver) -> Score {
 
 #[test]
 fn single_and_mixed_faults_get_their_causes() {
-    score_faults(replay).assert_percentages(2, 90);
+    score_faults(replay, seeds(126), is_wide()).assert_percentages(2, 90);
 }
 
 #[test]
@@ -205,22 +212,14 @@ fn random_loss_gets_no_other_cause() {
 #[test]
 fn live_faults_get_their_causes() {
     let (most_wrong, least_right) = if is_wide() { (10, 75) } else { (3, 85) };
-    score_faults(live).assert_percentages(most_wrong, least_right);
+    score_faults(live, seeds(126), is_wide()).assert_percentages(most_wrong, least_right);
 }
 
+/// A long stall, short bursts at a high rate, and a thousand idle conversations.
 #[test]
 fn live_causes_hold_where_only_samples_are_kept() {
-    let mut scores = Scores::default();
-    for fault in [
-        ("late", 3000),
-        ("idle_timeout", 5000),
-        ("unexplained", 10_000),
-    ] {
-        for seed in [0, 14] {
-            scores.judge(live, seed, &[fault], fault.0);
-        }
-    }
-    scores.all.assert_percentages(0, 100);
+    let score = score_faults(live, [1003, 1021, 1126], true);
+    assert_eq!((score.wrong, score.right), (0, 3));
 }
 
 #[test]

@@ -165,6 +165,28 @@ fn what_a_later_point_saw_is_not_lost_earlier() {
     }
 }
 
+/// Nothing gives away a capture that misses one-way traffic, so the nearer pairs call it lost.
+#[test]
+fn the_furthest_witness_outweighs_the_nearer_ones() {
+    let talk = Talk::Stream {
+        count: 2000,
+        gap: MS,
+        is_echoed: false,
+    };
+    let stream = Conversation::new(0, "10.0.0.1:4000", "198.51.100.1:5004", talk);
+    let route = Route {
+        hops: 4,
+        ..Route::default()
+    };
+    let mut journey = route.carry(&[stream], |_, _| false);
+    for point in [1, 2, 3] {
+        journey.miss(point, |_, it| it.id % 50 == 7);
+    }
+    let report = Chain::plain(&journey).replay(&["--same-time"]);
+    assert_agrees_with_join(&report, &journey, "one way");
+    assert_eq!(missed(&report), [0, 40, 40, 40, 0]);
+}
+
 #[test]
 fn loss_that_a_miss_may_have_moved_is_said_to_be_uncertain() {
     let mut journey = carry(2, &[0.0, 0.08]);

@@ -55,7 +55,7 @@ impl Framing {
             interface: header.interface,
             origin: Origin {
                 is_outgoing: Some(header.packet_type == libc::PACKET_OUTGOING),
-                ifindex: Some(header.interface),
+                ifindex: header.interface.try_into().ok(),
             },
             wire_len: header.wire_len + added as u32,
             data: &bytes[start - added..start + header.captured as usize],

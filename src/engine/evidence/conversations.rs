@@ -28,6 +28,8 @@ pub trait Archive {
 pub struct Conversations {
     index: Index,
     accounts: Vec<Account>,
+    /// For each sighting of a batch: its conversation, its slot and then its place, and its way.
+    steps: Vec<(Conversation, u16, Way)>,
 }
 
 /// Each open conversation's place among the accounts. Unlike a hash map's, its slots can be fetched
@@ -106,7 +108,8 @@ impl Conversations {
                 .rebuild(2 * self.index.slots.len(), &self.accounts);
         }
         // Slots and accounts are seldom in the cache, so each loop fetches what the next will need.
-        let mut steps = [(Conversation::default(), 0, Way::BOTH[0]); Batches::MOST];
+        let mut steps = std::mem::take(&mut self.steps);
+        steps.resize(Batches::MOST, (Conversation::default(), 0, Way::BOTH[0]));
         for (sighting, step) in batches.in_order().zip(&mut steps) {
             let (conversation, way) = Conversation::of(&sighting.flow);
             let home = self.index.home(conversation);
@@ -130,6 +133,7 @@ impl Conversations {
                 archive.early(sighting);
             }
         }
+        self.steps = steps;
     }
 
     /// The accounts that are still open.

@@ -248,11 +248,15 @@ pub(super) fn runs<'a, 'b>(
     mut lost: &'a [&'b Packet],
     passed: &'a [&'b Packet],
 ) -> impl Iterator<Item = (usize, &'a [&'b Packet])> {
+    let mut before = 0;
     std::iter::from_fn(move || {
         let first = lost.first()?.time;
-        let before = passed.partition_point(|it| it.time <= first);
+        before += passed[before..]
+            .iter()
+            .take_while(|it| it.time <= first)
+            .count();
         let length = match passed.get(before) {
-            Some(next) => lost.partition_point(|it| it.time < next.time),
+            Some(next) => lost.iter().take_while(|it| it.time < next.time).count(),
             None => lost.len(),
         };
         let run;

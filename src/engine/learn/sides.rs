@@ -2,7 +2,7 @@
 
 use crate::engine::Nets;
 use crate::model::Direction;
-use crate::packet::{Address, Flow};
+use crate::packet::Flow;
 
 /// Neighbouring addresses whose packets all travel one way.
 #[derive(Clone, Copy, Debug)]
@@ -78,9 +78,9 @@ impl Sides {
     pub fn direction(&self, flow: &Flow) -> Direction {
         match self {
             Sides::Given(nets) => nets.direction(flow.src),
-            Sides::Learned(runs) => match locate(runs, flow.src) {
+            Sides::Learned(runs) => match locate(runs, flow.src.bits()) {
                 Ok(direction) => direction,
-                Err(after) => guess(runs, flow.src, flow.dst, after),
+                Err(after) => guess(runs, flow.src.bits(), flow.dst.bits(), after),
             },
         }
     }
@@ -98,28 +98,29 @@ fn is_two_way(votes: &[(u128, i64)]) -> bool {
 
 /// The direction of the run that holds `address`, or the index of the run after it.
 #[inline(always)]
-fn locate(runs: &[Run], address: Address) -> Result<Direction, usize> {
+fn locate(runs: &[Run], address: u128) -> Result<Direction, usize> {
     // Most paths have one run on each side, and the steps of a binary search wait for each other.
     if let [first, second] = runs {
-        let holds = |run: &Run| address.bits().wrapping_sub(run.first) <= run.last - run.first;
+        let holds = |run: &Run| address.wrapping_sub(run.first) <= run.last - run.first;
         if holds(first) {
             return Ok(first.direction);
         } else if holds(second) {
             return Ok(second.direction);
         }
     }
-    let index = runs.partition_point(|run| run.last < address.bits());
-    let run = runs.get(index).filter(|run| run.first <= address.bits());
+    let index = runs.partition_point(|run| run.last < address);
+    let run = runs.get(index).filter(|run| run.first <= address);
     run.map(|run| run.direction).ok_or(index)
 }
 
-/// A new source is opposite its destination, or else beside the address most like it.
+/// A new source is opposite its destination, or else beside the address most like it. Addresses
+/// come as bits, since an `Address` would make every caller put its flow in memory.
 #[inline(never)]
-fn guess(runs: &[Run], src: Address, dst: Address, after: usize) -> Direction {
+fn guess(runs: &[Run], src: u128, dst: u128, after: usize) -> Direction {
     locate(runs, dst)
         .map(Direction::opposite)
         .unwrap_or_else(|_| {
-            let distance = |run: &&Run| (run.first ^ src.bits()).min(run.last ^ src.bits());
+            let distance = |run: &&Run| (run.first ^ src).min(run.last ^ src);
             let beside = runs[after.saturating_sub(1)..].iter().take(2);
             beside
                 .min_by_key(distance)

@@ -135,7 +135,9 @@ pub(in crate::packet) fn origin(frame: &Frame<'_>) -> Origin {
     let ifindex = le32(data, 4).ok().filter(|_| frame.link == LinkType::SLL2);
     Origin {
         is_outgoing: is_outgoing.or(frame.origin.is_outgoing),
-        ifindex: ifindex.map(u32::swap_bytes).or(frame.origin.ifindex),
+        ifindex: ifindex
+            .and_then(|it| it.swap_bytes().try_into().ok())
+            .or(frame.origin.ifindex),
     }
 }
 

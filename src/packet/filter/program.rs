@@ -125,7 +125,7 @@ impl Program {
                             true => PACKET_OUTGOING.into(),
                             false => PACKET_HOST.into(),
                         },
-                        (BPF_ABS, IFINDEX) => subject.origin.ifindex?,
+                        (BPF_ABS, IFINDEX) => subject.origin.ifindex?.get(),
                         (BPF_ABS, _) => subject.load(k, size)?,
                         (BPF_IND, _) => subject.load(x.checked_add(k)?, size)?,
                         (BPF_MSH, _) => (subject.load(k, 1)? & 0xf) * 4,

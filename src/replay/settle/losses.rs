@@ -8,6 +8,7 @@ use foldhash::HashMap;
 use super::cases::Case;
 use super::inner::InnerLosses;
 use super::passages::Passages;
+use crate::cpu::side_by_side;
 use crate::engine::evidence::{Conversation, Way};
 use crate::engine::explain::{
     self, Explanation, Load, Packet, Reservoir, Sample, Services, died_after,
@@ -227,14 +228,11 @@ impl<'a> Losses<'a> {
             Some((Explanation::of(&case), case))
         };
         let [forward, reverse] = self.directions.into_array();
-        let mut found = std::thread::scope(|scope| {
-            let reverse = scope.spawn(|| inquire(reverse, Direction::Reverse));
-            let forward = inquire(forward, Direction::Forward);
-            let reverse = reverse
-                .join()
-                .unwrap_or_else(|it| std::panic::resume_unwind(it));
-            ByDirection::new(forward, reverse)
-        });
+        let (forward, reverse) = side_by_side(
+            || inquire(forward, Direction::Forward),
+            || inquire(reverse, Direction::Reverse),
+        );
+        let mut found = ByDirection::new(forward, reverse);
 
         let (mut packets, mut frames) = (Sorter::default(), ByPoint::<Sorter<Frame>>::default());
         self.waiting.read(|it| {

@@ -126,11 +126,15 @@ impl Word {
         }
         let wanted = place(Conversation::of(&sighting.flow).0, sighting);
         while next_if(words, |it| it.order() < wanted)?.is_some() {}
-        Ok(match next_if(words, |it| it.order() == wanted)? {
-            None => Further::Unknown,
-            Some(Word { was_seen: 0, .. }) => Further::Lost,
-            Some(_) => Further::Seen,
-        })
+        // Each longer pair has its say, and one that saw the packet outweighs the others.
+        let mut further = Further::Unknown;
+        while let Some(word) = next_if(words, |it| it.order() == wanted)? {
+            further = match word.was_seen != 0 || further == Further::Seen {
+                true => Further::Seen,
+                false => Further::Lost,
+            };
+        }
+        Ok(further)
     }
 }
 

@@ -40,6 +40,7 @@ use super::reading::Readout;
 use super::sorter::Sorted;
 use super::spool::Spool;
 use super::timing::Timing;
+use crate::cpu::side_by_side;
 use crate::engine::Incomparable;
 use crate::engine::evidence::{is_answerable, silent_per_telling};
 use crate::engine::judge::Crossing;
@@ -135,14 +136,17 @@ pub(super) fn settle(
         (censuses.into_array(), filing.dockets.into_array());
     let mut records = ByPoint::new(up.records, down.records);
     let words = |point| Some(&neighbours?.words?[point]);
-    let mut hear =
-        |docket: Docket, point| docket.hear(&mut records[point])?.with_words(words(point));
+    let [up_records, down_records] = records.each_mut().into_array();
+    let (up_hearings, down_hearings) = side_by_side(
+        || up_docket.hear(up_records),
+        || down_docket.hear(down_records),
+    );
     let mut cases = Cases {
         plan,
         is_strict: options.strict,
         hearings: ByPoint::new(
-            hear(up_docket, Point::Upstream)?,
-            hear(down_docket, Point::Downstream)?,
+            up_hearings?.with_words(words(Point::Upstream))?,
+            down_hearings?.with_words(words(Point::Downstream))?,
         ),
         segments: filing.segments,
         incomparable: filing.incomparable,

@@ -6,7 +6,7 @@ use std::io;
 use bytemuck::{Pod, Zeroable};
 use foldhash::{HashMap, HashSet};
 
-use crate::engine::evidence::{Conversation, Way};
+use crate::engine::evidence::Way;
 use crate::engine::explain::Services;
 use crate::model::{ByDirection, ByPoint, Direction, FlowLoss, OneOfTwo, Service, ServiceLoss};
 use crate::packet::Flow;
@@ -49,7 +49,7 @@ pub(super) fn add_up(
                 .add(&loss);
         }
     }
-    let mut known = HashSet::<(Conversation, usize, Direction)>::default();
+    let mut known = HashSet::<u64>::default();
     for direction in Direction::BOTH {
         if !services.keys().any(|it| it.0 == direction) {
             continue;
@@ -59,7 +59,7 @@ pub(super) fn add_up(
                 let flow = account.flow_of(way).filter(|it| it.0 == direction);
                 let service = flow.and_then(|it| services.get_mut(&key(direction, &it.1)));
                 if let Some((_, [flows, sent, _])) = service {
-                    let name = (account.conversation, way.index(), direction);
+                    let name = account.conversation.0 ^ (2 * way.index() as u64 + direction as u64);
                     *flows += u64::from(match known.len() < MAX_DISTINCT {
                         true => known.insert(name),
                         false => !known.contains(&name),
