@@ -4,7 +4,7 @@ use tapdiff::internals::{Address, Doubt, Flow, Outcome as Settled, Way};
 
 use crate::support::frames::Link;
 use crate::support::oracle::Outcome;
-use crate::support::packet::{ACK, Packet, TCP, coalesced};
+use crate::support::packet::{ACK, Packet, SYN, TCP, coalesced};
 use crate::support::path::{Path, Trace};
 use crate::support::results::Results;
 use crate::support::talks::{Conversation, Route, Talk, by_chance};
@@ -148,6 +148,24 @@ fn a_plain_router_or_pair_of_hosts_is_exact_from_the_first_packet() {
             (results.sent(), results.total().unconfirmed),
             (trace.sent(), 0)
         );
+    }
+}
+
+/// Its repeat lets the connection go just as it is judged, before any of that is seen to cross.
+#[test]
+fn a_lost_syn_ack_is_not_taken_for_an_asymmetric_route() {
+    let connect = |it: u16| {
+        let client = format!("10.0.0.3:{}", 5000 + it);
+        let start = SECOND + i64::from(it) * 470 * MS;
+        Conversation::new(start, &client, "198.51.100.2:443", fetch(30_000, 3))
+    };
+    let conversations = [office(), (0..20).map(connect).collect()].concat();
+    let mut ports = std::collections::HashSet::new();
+    let drops = |_, it: &Packet| it.flags == SYN | ACK && ports.insert(it.dst.port());
+    let trace = Route::default().carry(&conversations, drops).trace();
+    for mut world in [watch(Site::Router), probes(Site::Ends)] {
+        world.max_delay = 200 * MS;
+        assert_exact(&world, &trace);
     }
 }
 

@@ -66,11 +66,15 @@ pub struct Marked {
     pub mark: Mark,
     slot: usize,
     way: Way,
+    /// How many packets of its flow came before it.
+    earlier: u64,
 }
 
 struct Witness {
     /// How many packets of its lane came before it.
     ordinal: u64,
+    /// How many of its flow did.
+    earlier: u64,
     key: u64,
     time: Time,
     flow: Flow,
@@ -83,6 +87,8 @@ pub struct Register {
     /// The time of the latest remark that had to make room.
     remarks_from: Time,
     witnesses: ByDirection<VecDeque<Witness>>,
+    /// The packets of each lane whose windows have been subtracted.
+    acknowledged: ByDirection<u64>,
     hosts: Hosts,
     strangers: Strangers,
     aside_keys: AsideKeys,
@@ -97,6 +103,7 @@ impl Register {
             remarks: VecDeque::new(),
             remarks_from: Time::MIN,
             witnesses: ByDirection::default(),
+            acknowledged: ByDirection::default(),
             hosts: Hosts::default(),
             strangers: Strangers::default(),
             aside_keys: AsideKeys::default(),
@@ -139,6 +146,7 @@ impl Register {
                     mark,
                     slot,
                     way,
+                    earlier: packets - 1,
                 });
             }
             *place += 1;
@@ -179,6 +187,7 @@ impl Register {
         {
             waiting.push_back(Witness {
                 ordinal,
+                earlier: marked.earlier,
                 key,
                 time,
                 flow,
@@ -217,6 +226,7 @@ impl Register {
             }
         }
         self.witnesses[lane] = waiting;
+        self.acknowledged[lane] = self.acknowledged[lane].max(ordinals.end);
     }
 
     /// Forgets the witnesses from before `oldest`, and lets what is due lapse.
@@ -304,6 +314,7 @@ impl Register {
                 .entry(remark.conversation)
                 .and_modify(|it| it.push(remark));
         }
+        let tried = self.tried_packets(leftovers);
         let mut heard = vec![Heard::default(); leftovers.len()];
         let mut transcript = Transcript::default();
         for same in order.chunk_by(|one, other| one.0 == other.0) {
@@ -318,16 +329,32 @@ impl Register {
             for &(_, time, place) in same {
                 // A later account is of another connection, or began after this one was forgotten.
                 let slot = slot.filter(|&it| self.slots.account(it).began <= time);
-                heard[place] = self.hear_one(&leftovers[place], slot, &mut transcript);
+                let leftover: &Sighting = &leftovers[place];
+                heard[place] =
+                    self.hear_one(leftover, slot, tried[&leftover.flow], &mut transcript);
             }
         }
         heard
+    }
+
+    /// For each leftover's flow, at most how many of its packets have had the chance to prove it. A
+    /// SYN-ACK is judged just as its repeat lets the rest go.
+    fn tried_packets(&self, leftovers: &[Sighting]) -> HashMap<Flow, u64> {
+        let mut tried: HashMap<_, _> = leftovers.iter().map(|it| (it.flow, u64::MAX)).collect();
+        for (lane, witnesses) in self.witnesses.iter() {
+            let is_untried = |it: &&Witness| it.ordinal >= self.acknowledged[lane];
+            for witness in witnesses.iter().rev().take_while(is_untried) {
+                (tried.entry(witness.flow)).and_modify(|it| *it = witness.earlier);
+            }
+        }
+        tried
     }
 
     fn hear_one(
         &self,
         leftover: &Sighting,
         slot: Option<usize>,
+        tried: u64,
         transcript: &mut Transcript,
     ) -> Heard {
         let of_hosts = self.hosts.crossing(&leftover.flow, leftover.lane());
@@ -345,7 +372,7 @@ impl Register {
         let mut hearing = transcript.hear(leftover);
         // The answer may be to a repeat that is forgotten.
         hearing.testimony.was_answered &= leftover.time > self.remarks_from;
-        let flow_is_apart = proofs[way] == Time::MIN && packets >= SEVERAL as u64;
+        let flow_is_apart = proofs[way] == Time::MIN && packets.min(tried) >= SEVERAL as u64;
         let crossing = match (self.slots.aside(slot), self.slots.is_proved(slot)) {
             (Some(aside), _) => aside.crossing(of_hosts),
             (None, true) => {
