@@ -185,7 +185,8 @@ impl Half {
     #[inline(always)]
     fn acknowledge(&mut self, ack: u32, is_bare: bool) {
         let is_news = !self.is(Half::IS_ACKED) | precedes(self.acked, ack);
-        let is_duplicate = is_bare & (ack == self.acked);
+        // With nothing outstanding, it answers a keepalive or opens the window.
+        let is_duplicate = is_bare & (ack == self.acked) & precedes(ack, self.sent_until);
         self.duplicate_acks = if is_news {
             0
         } else {
