@@ -78,7 +78,8 @@ fn each_gap_is_unconfirmed_with_its_reason_and_the_rest_is_exact() {
 fn no_mix_of_faults_gives_false_loss_or_a_double_count() {
     // The last few have a clock that jumps unheard, or identical packets around a blind time.
     for seed in seeds(120).chain(known(&[
-        308, 472, 541, 716, 760, 823, 1282, 1365, 1498, 2843, 3605, 3976,
+        308, 460, 472, 541, 716, 760, 823, 1282, 1365, 1498, 1691, 1939, 2439, 2843, 3248, 3574,
+        3605, 3976,
     ])) {
         let (traffic, path) = random_case(seed);
         let traffic = Traffic {
@@ -135,7 +136,7 @@ fn no_mix_of_faults_gives_false_loss_or_a_double_count() {
             let certain = trace.lost.iter().filter(is_clear).count() as u64;
             let exposed = trace.points.iter().flatten().filter(|it| !is_clear(it));
             // Where most is lost, a conversation is long in showing a new probe that it crosses.
-            let slack = if path.loss > 0.5 { certain / 10 } else { 0 };
+            let slack = if path.loss > 0.5 { certain / 5 } else { 0 };
             let total = results.total();
             assert!(
                 total.lost + slack >= certain

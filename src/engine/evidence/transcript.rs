@@ -207,13 +207,15 @@ impl Transcript {
         let was_needless = so_far(&[Kind::NeedlessRepeat]) > 0;
         let heard_back = account.half(way.back()).heard;
         let is_acked = half.has_ack_for(range.end) && heard_back >= time;
+        // A receiver sends no ACK at all until it has the SYN.
+        let is_syn = half.is(Half::OPENS) && range.start == half.sent_from;
         // Each repeat so far, this one included, stands for one copy before it.
         let earlier_copies = so_far(&[Kind::Repeat]);
         let is_only_copy_left = so_far(&[Kind::Leftover, Kind::Gap]) >= earlier_copies;
         Hearing {
             testimony: Testimony {
                 was_answered: is_acked && is_only_copy_left && !is_sent_again && !was_needless,
-                was_resent: is_sent_again || half.has_hole_in(range),
+                was_resent: is_sent_again || (!is_syn && half.has_hole_in(range)),
                 ..Testimony::default()
             },
             is_vain_repeat: is_sent_again || (!is_acked && (earlier_copies > 0 || was_needless)),

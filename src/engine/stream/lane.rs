@@ -467,8 +467,10 @@ impl Lane {
         };
         let missed_later = blind(Side::Second, from - context.skew, until + context.reach());
         // A capture that began late hides loss only if the other one has packets from before.
+        let has_earlier = has_surplus(&docket.cases)
+            || group.entries()[Side::Second] > group.entries()[Side::First];
         let missed_before = blind(Side::First, from - context.reach(), until + context.skew)
-            .filter(|&why| why != Doubt::OutsideCommonTime || has_surplus(&docket.cases));
+            .filter(|&why| why != Doubt::OutsideCommonTime || has_earlier);
         docket.doubt = (group.doubt.or(missed_later).or(missed_before))
             .or(self
                 .equals

@@ -9,7 +9,7 @@ use super::group::Group;
 use super::leftover::Leftover;
 use crate::engine::matching::{Range, SegmentCounter, net_ranges};
 use crate::engine::sketch::Level;
-use crate::model::{BySide, Side};
+use crate::model::{BySide, Doubt, Side};
 use crate::packet::{Identity, Sighting};
 use crate::time::Time;
 
@@ -23,6 +23,8 @@ pub(super) struct Ledger {
     /// In the order of their frame numbers.
     pub waiting: Vec<Leftover>,
     next_frame: u64,
+    /// The keys that were netted lately: the newest group then, and any doubt of their packets.
+    netted: HashMap<u64, (u64, Option<Doubt>)>,
 }
 
 impl Ledger {
@@ -36,14 +38,33 @@ impl Ledger {
     pub fn add(
         &mut self,
         group: Group,
-        mut listed: Vec<Leftover>,
+        listed: Vec<Leftover>,
         netted: impl FnMut(Leftover),
     ) -> bool {
         let number = group.number;
+        let oldest = self.groups.front().map_or(number, |it| it.number);
         self.groups.push_back(group);
+        self.netted.retain(|_, (latest, _)| *latest + 1 >= oldest);
         if listed.is_empty() {
             return false;
         }
+        let was_crossed = self.net_whole(number, listed, netted);
+        // An equal that was netted may have taken this one's opposite, and left it its own doubt.
+        for it in self.waiting.iter_mut().filter(|it| it.parts.is_none()) {
+            if let Some(&(_, doubt)) = self.netted.get(&it.sighting.key) {
+                it.sighting.flags |= Sighting::HAS_EQUAL;
+                it.doubt = it.doubt.or(doubt);
+            }
+        }
+        was_crossed
+    }
+
+    fn net_whole(
+        &mut self,
+        number: u64,
+        mut listed: Vec<Leftover>,
+        mut netted: impl FnMut(Leftover),
+    ) -> bool {
         listed.sort_by_key(|it| it.seen);
         for leftover in &mut listed {
             leftover.sighting.frame = self.next_frame;
@@ -85,10 +106,13 @@ impl Ledger {
             group.crossed += crossings.get(&group.number).unwrap_or(&0);
         }
         let mut is_netted = is_netted.into_iter();
-        (self
-            .waiting
-            .extract_if(.., |_| is_netted.next() == Some(true)))
-        .for_each(netted);
+        for it in (self.waiting).extract_if(.., |_| is_netted.next() == Some(true)) {
+            if self.netted.len() < MAX_WAITING {
+                let (latest, doubt) = self.netted.entry(it.sighting.key).or_default();
+                (*latest, *doubt) = (number, doubt.or(it.doubt));
+            }
+            netted(it);
+        }
         !crossings.is_empty()
     }
 
