@@ -79,7 +79,7 @@ fn no_mix_of_faults_gives_false_loss_or_a_double_count() {
     // The last few have a clock that jumps unheard, or identical packets around a blind time.
     for seed in seeds(120).chain(known(&[
         308, 460, 472, 541, 716, 760, 823, 1282, 1365, 1498, 1691, 1939, 2439, 2843, 3248, 3574,
-        3605, 3976,
+        3605, 3976, 5780, 5958,
     ])) {
         let (traffic, path) = random_case(seed);
         let traffic = Traffic {

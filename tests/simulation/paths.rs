@@ -10,27 +10,30 @@ use crate::support::{MS, SECOND, known, random_case, seeds};
 
 #[test]
 fn random_paths_agree_with_an_exact_join() {
-    // In the last, a marker pairs with the wrong copy of itself.
-    for seed in seeds(150).chain(known(&[557])) {
+    let (mut runs, mut inexact) = (0, Vec::new());
+    // In the last two, a marker pairs with the wrong copy of itself.
+    for seed in seeds(150).chain(known(&[557, 2843])) {
         let (traffic, path) = random_case(seed);
         let trace = path.trace(traffic);
         let mut world = World::of_seed(seed);
         // Room for every packet of the longest pair of windows.
         world.settings.capacity = 1 << 15;
         let results = world.run(&trace);
-        results.outcome.assert_is(
-            &Outcome::of_join(&trace),
-            (seed, traffic, path, &results.doubts),
-        );
-        assert_eq!(results.sent(), trace.sent(), "seed {seed}");
+        let truth = Outcome::of_join(&trace);
+        let case = (seed, traffic, path, &results.doubts);
         // Identical packets in quick succession are what a mirror port makes.
         let is_fair = |it: &String| traffic.identical > 0.5 && it.contains("--dedup");
-        assert!(
-            results.warnings.iter().all(is_fair),
-            "{:?} with seed {seed}",
-            results.warnings
-        );
+        if results.doubts.is_empty() && results.warnings.iter().all(is_fair) {
+            results.outcome.assert_is(&truth, case);
+            assert_eq!(results.sent(), trace.sent(), "seed {seed}");
+        } else {
+            results.outcome.assert_blames_no_more_than(&truth, case);
+            inexact.push((seed, results.doubts, results.warnings));
+        }
+        runs += 1;
     }
+    // A path that duplicates packets can look like a capture that copies or misses them.
+    assert!(inexact.len() <= runs / 200, "{inexact:?}");
 }
 
 #[test]

@@ -256,7 +256,7 @@ impl Feed {
         self.add_status(news.status);
         if has_jumped {
             // Which windows came before the jump is unknown, so none of their times can be trusted.
-            let ends = self.lanes.iter().map(|&lane| self.queues[lane].heard_until);
+            let ends = self.lanes.iter().map(|&lane| self.queues[lane].taken_until);
             let from = ends.min().unwrap_or(self.start);
             let blind = Blindness {
                 why: Doubt::ProbeGap,

@@ -467,8 +467,8 @@ impl Lane {
         };
         let missed_later = blind(Side::Second, from - context.skew, until + context.reach());
         // A capture that began late hides loss only if the other one has packets from before.
-        let has_earlier = has_surplus(&docket.cases)
-            || group.entries()[Side::Second] > group.entries()[Side::First];
+        let has_gained = group.entries()[Side::Second] > group.entries()[Side::First];
+        let has_earlier = has_gained || has_surplus(&docket.cases);
         let missed_before = blind(Side::First, from - context.reach(), until + context.skew)
             .filter(|&why| why != Doubt::OutsideCommonTime || has_earlier);
         docket.doubt = (group.doubt.or(missed_later).or(missed_before))
@@ -477,6 +477,8 @@ impl Lane {
                 .gap()
                 .filter(|&why| why != Doubt::Overflow && group.has_repeats()))
             .or(is_recut.then_some(Doubt::Boundaries))
+            .or((has_gained && !group.sides[Side::First].aside.is_empty())
+                .then_some(Doubt::Learning))
             .or(context.format.is_mixed.then_some(Doubt::Overflow));
 
         let parts = self

@@ -87,9 +87,12 @@ fn common_marker(queues: BySide<&Queue>, path: &Path, limit: Time) -> Option<Cut
             first.heard_until >= sent && nearest_marker(first, key, sent, path.reach)?.0 == index;
         let is_unmistakable = (arrived - expected).abs() <= UNMISTAKABLE;
         let comes_again = |queue| markers_of(queue, key, arrived + path.reach).count() > 1;
+        // It did not arrive before it left, so that was an earlier copy.
+        let is_early = arrived < held.summary.end - path.skew;
+        let may_be_copy = is_early || comes_again(first) || comes_again(second);
         (is_unmistakable || is_mutual).then(|| Cut {
             counts: Both::new(index + 1, partner + 1),
-            is_aligned: is_unmistakable || !(comes_again(first) || comes_again(second)),
+            is_aligned: is_unmistakable || !may_be_copy,
         })
     })
 }
