@@ -1,5 +1,6 @@
 //! Three or more captures along a path.
 
+use std::collections::{HashMap, HashSet};
 use std::process::Command;
 
 use serde_json::Value;
@@ -8,7 +9,7 @@ use crate::support::chain::View;
 use crate::support::frames::Link;
 use crate::support::harness::{project_file, succeed, tapdiff};
 use crate::support::oracle::Outcome;
-use crate::support::packet::Packet;
+use crate::support::packet::{Packet, TCP};
 use crate::support::report::{Report, flow_name};
 use crate::support::samples::POINTS;
 use crate::support::talks::{Conversation, Journey, Route, Talk, by_chance, mixed};
@@ -77,7 +78,23 @@ fn carry(seed: u64, shares: &[f64]) -> Journey {
 
 fn miss(journey: &mut Journey, point: usize, share: f64) {
     let mut chance = by_chance(point as u64, share);
-    journey.miss(point, |point, it| !is_heartbeat(it) && chance(point, it));
+    // Of bytes that were sent twice, the captures cannot always show which copy they missed.
+    let name = |it: &Packet| {
+        (
+            it.src,
+            it.dst,
+            it.position,
+            (it.payload == 0).then_some(it.ack),
+        )
+    };
+    let mut ids = HashMap::<_, HashSet<u16>>::new();
+    for it in journey.points.iter().flatten() {
+        ids.entry(name(it)).or_default().insert(it.id);
+    }
+    let is_repeated = |it: &Packet| it.protocol == TCP && ids[&name(it)].len() > 1;
+    journey.miss(point, |point, it| {
+        !is_heartbeat(it) && chance(point, it) && !is_repeated(it)
+    });
 }
 
 fn hops(report: &Report) -> Vec<Report> {
@@ -111,7 +128,7 @@ fn assert_agrees_with_join(report: &Report, journey: &Journey, case: impl std::f
 
 #[test]
 fn seeded_paths_agree_with_an_exact_join_hop_by_hop() {
-    for seed in seeds(2) {
+    for seed in seeds(6) {
         let rng = &mut fastrand::Rng::with_seed(seed);
         let last = 2 + seed as usize % 6;
         let shares: Vec<f64> = (0..last)

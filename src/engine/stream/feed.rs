@@ -46,6 +46,8 @@ pub(super) struct Queue {
     /// The end of the newest window ever queued, and of the newest one taken.
     pub heard_until: Time,
     pub taken_until: Time,
+    /// The key and time of the latest marker that was taken.
+    pub taken_marker: Option<(u64, Time)>,
     next_number: u64,
     packets_heard: u64,
     has_begun: bool,
@@ -54,8 +56,11 @@ pub(super) struct Queue {
 impl Queue {
     /// Takes off the oldest windows.
     pub fn take(&mut self, count: usize) {
-        let last = self.windows.drain(..count).next_back();
-        self.taken_until = last.map_or(self.taken_until, |held| held.summary.end);
+        for Held { summary, .. } in self.windows.drain(..count) {
+            self.taken_until = summary.end;
+            let marker = summary.marker().map(|it| (it.key, summary.end));
+            self.taken_marker = marker.or(self.taken_marker);
+        }
     }
 }
 

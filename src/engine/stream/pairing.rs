@@ -86,7 +86,11 @@ fn common_marker(queues: BySide<&Queue>, path: &Path, limit: Time) -> Option<Cut
         let is_mutual =
             first.heard_until >= sent && nearest_marker(first, key, sent, path.reach)?.0 == index;
         let is_unmistakable = (arrived - expected).abs() <= UNMISTAKABLE;
-        let comes_again = |queue| markers_of(queue, key, arrived + path.reach).count() > 1;
+        let comes_again = |queue: &Queue| {
+            let is_recent = |(taken, time)| taken == key && held.summary.end - time <= path.reach;
+            queue.taken_marker.is_some_and(is_recent)
+                || markers_of(queue, key, arrived + path.reach).count() > 1
+        };
         // It did not arrive before it left, so that was an earlier copy.
         let is_early = arrived < held.summary.end - path.skew;
         let may_be_copy = is_early || comes_again(first) || comes_again(second);
