@@ -67,6 +67,10 @@ impl Chance {
 /// The chance that any of so many places shows it, at most.
 impl Mul<f64> for Chance {
     type Output = Chance;
+    #[expect(
+        clippy::suspicious_arithmetic_impl,
+        reason = "it is kept as a logarithm"
+    )]
     fn mul(self, places: f64) -> Chance {
         Chance(self.0 + places.ln())
     }

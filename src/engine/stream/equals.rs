@@ -114,8 +114,8 @@ impl Equals {
         points: &mut Points<'_, '_, '_>,
     ) -> u64 {
         let (from, until) = group.busy();
-        let is_forgotten = |it: &mut (Time, _)| from - it.0 > reach;
-        while self.recent.pop_front_if(is_forgotten).is_some() {}
+        let forgotten = self.recent.iter().take_while(|it| from - it.0 > reach);
+        self.recent.drain(..forgotten.count());
         // Nothing is in flight after a silence.
         self.gap
             .take_if(|gap| self.recent.is_empty() || from - gap.1 > MEMORY);

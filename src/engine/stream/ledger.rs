@@ -200,7 +200,10 @@ impl Ledger {
                 touched.extend([up.frame, down.frame]);
                 true
             },
-            |range| Ok(left.entry(range.sighting.frame).or_default().push(range)),
+            |range| {
+                left.entry(range.sighting.frame).or_default().push(range);
+                Ok(())
+            },
         );
         touched.sort_unstable();
         self.waiting.retain_mut(|it| {

@@ -199,7 +199,10 @@ impl Sampling {
         let all = || batch.iter().chain(&self.held).map(|it| &it.period);
         let lasts = |first: &Period, last: &Period| seconds((last.end - first.start).max(BATCH));
         let lost = all().map(|it| it.lost as f64).sum::<f64>()
-            / lasts(&batch[0].period, all().last().unwrap_or(&batch[0].period));
+            / lasts(
+                &batch[0].period,
+                all().next_back().unwrap_or(&batch[0].period),
+            );
         let (wanted, whole) = match self.clocks {
             Clocks::Shared => (MOST_WANTED, WHOLE_ON_ONE_HOST),
             Clocks::Separate => (LEAST_WANTED + WANTED_FOR_A_LOSS * lost, WHOLE_ACROSS_A_LINK),

@@ -231,7 +231,10 @@ impl Docket {
         let (mut accounts, mut remarks) = (Sorter::default(), Sorter::default());
         records.read_accounts(|account| match may_hold(account.conversation.0) {
             true => accounts.push(*account),
-            false => Ok(note_crossing(&mut hearings.hosts, account, whole)),
+            false => {
+                note_crossing(&mut hearings.hosts, account, whole);
+                Ok(())
+            }
         })?;
         let accounts = accounts.finish()?;
         std::mem::take(&mut records.remarks).read(|&it| {

@@ -311,7 +311,10 @@ fn weigh_captures(cases: &mut Cases<'_>, dropping: &mut ByPoint<Dropping>) -> io
     })?;
     cases.running = running;
     if dropping.values().any(|it| it.signs > 0) {
-        cases.read(|case| Ok(dropping[case.other_point()].weigh(&case)))?;
+        cases.read(|case| {
+            dropping[case.other_point()].weigh(&case);
+            Ok(())
+        })?;
         dropping.values_mut().for_each(Dropping::finish_weighing);
     }
     Ok(())

@@ -210,10 +210,7 @@ impl Register {
     ) {
         let mut waiting = std::mem::take(&mut self.witnesses[lane]);
         // Those of these windows stay, since a finer table of them may follow.
-        while waiting
-            .pop_front_if(|it| it.ordinal < ordinals.start)
-            .is_some()
-        {}
+        waiting.drain(..waiting.partition_point(|it| it.ordinal < ordinals.start));
         for witness in waiting.iter().take_while(|it| it.ordinal < ordinals.end) {
             if !has_crossed(witness.key, self, &witness.flow) {
                 continue;
@@ -232,7 +229,7 @@ impl Register {
     /// Forgets the witnesses from before `oldest`, and lets what is due lapse.
     pub fn expire(&mut self, oldest: Time, now: Time) {
         for waiting in self.witnesses.values_mut() {
-            while waiting.pop_front_if(|it| it.time < oldest).is_some() {}
+            waiting.drain(..waiting.iter().take_while(|it| it.time < oldest).count());
         }
         if now >= self.aside_lapses {
             self.aside_lapses = now + ASIDE_LASTS;
