@@ -146,7 +146,7 @@ fn losses(seed: u64, is_wide: bool, rng: &mut fastrand::Rng) -> f64 {
     spread(
         rng,
         3.0,
-        if is_wide || seed % 15 == 0 {
+        if is_wide || seed.is_multiple_of(15) {
             100_000.0
         } else {
             500.0

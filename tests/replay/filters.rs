@@ -28,7 +28,8 @@ fn assert_selects(pair: &Pair, trace: &Trace, flags: &[&str], selects: impl Fn(&
 #[test]
 fn tags_and_link_types_make_no_difference() {
     let trace = small();
-    let cases: [(_, fn(&Packet) -> bool); 5] = [
+    type Selects = fn(&Packet) -> bool;
+    let cases: [(_, Selects); 5] = [
         ("udp", |it| it.protocol == UDP),
         ("less 600", |it| 14 + it.ip_len() <= 600),
         ("ip and not multicast and not broadcast", |it| {

@@ -315,7 +315,8 @@ fn every_output_says_where() {
         (listed.first(), listed.last()),
         (expected.first(), expected.last())
     );
-    (listed.sort(), expected.sort());
+    listed.sort();
+    expected.sort();
     assert_eq!(listed, expected);
 
     let page = chain.read("html");

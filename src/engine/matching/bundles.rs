@@ -180,7 +180,9 @@ impl BundleNetter {
         if before.is_none() || up.iter().chain(&*down).any(is_proof) {
             let grain = grain(up, down).or(self.grain).unwrap_or(ETHERNET_MTU);
             self.grain = Some(grain);
-            let fits = |a: u32, b: u32| a.min(b) % grain == 0 || a.abs_diff(b) % grain == 0;
+            let fits = |a: u32, b: u32| {
+                a.min(b).is_multiple_of(grain) || a.abs_diff(b).is_multiple_of(grain)
+            };
             pool(up, down, |a, b| pace(a, b) == Pace::Usual, fits);
             pool(up, down, |a, b| pace(a, b) <= Pace::Slow, fits);
             pool(up, down, |a, b| pace(a, b) == Pace::Usual, |_, _| true);
@@ -207,7 +209,7 @@ impl BundleNetter {
             // The size changes as QUIC finds the path's MTU.
             own if held.is_anchor && own < size && own % usual != 0 && !is_long(own) => own,
             own if own > 0 && own < size => usual,
-            _ if is_long(size) || size % usual == 0 => usual,
+            _ if is_long(size) || size.is_multiple_of(usual) => usual,
             _ => size,
         });
         let grain = grain.max(size.div_ceil(MAX_DATAGRAMS)).max(1);

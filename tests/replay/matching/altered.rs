@@ -75,7 +75,7 @@ fn messages_that_a_helper_edits_are_altered() {
             tcp: 0.0,
             ..over_ipv4(1500)
         });
-        let is_edited = |it: &Packet| it.id % one_in == 0;
+        let is_edited = |it: &Packet| it.id.is_multiple_of(one_in);
         trace.rewrite(1, |it| {
             it.payload += usize::from(is_edited(it)) * (3 + usize::from(it.id) % 9)
         });
@@ -229,7 +229,7 @@ fn a_checksum_that_goes_bad_is_altered_and_one_left_blank_is_not() {
         sizes: (60, 200),
         ..over_ipv4(1500)
     });
-    let is_damaged = |it: &Packet| it.id % 50 == 0;
+    let is_damaged = |it: &Packet| it.id.is_multiple_of(50);
     let pair = captures(&trace, Link::Ethernet, |point, it| {
         let mut frame = summed(it, point == it.direction);
         if point != it.direction && is_damaged(it) {
