@@ -19,7 +19,7 @@ use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 
 const STEP: Duration = Duration::from_millis(50);
 /// Each point's windows, until they are subtracted.
-const HISTORY_BYTES: usize = 12 << 20;
+const HISTORY_BYTES: usize = 8 << 20;
 /// After a signal, capture goes on for `--max-delay` to settle what came before it, but no longer than this.
 pub(super) const LONGEST_FAREWELL: Nanos = 3 * SECOND;
 const ADDRESSES_EVERY: Nanos = 5 * SECOND;
