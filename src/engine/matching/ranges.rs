@@ -249,6 +249,8 @@ impl SegmentCounter {
             let length = left.min(size);
             let packet = Sighting {
                 ip_len: sighting.headers_len() + length,
+                // Answers and repeats are looked up by these very bytes.
+                seq: (range.end - u64::from(left)) as u32,
                 ..sighting
             };
             latest.replace((range, packet)).inspect(|it| each(it.1));
@@ -263,5 +265,34 @@ impl SegmentCounter {
             .into_iter()
             .flatten()
             .map(|it| it.1)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_is_left_of_a_segment_has_its_own_sequence_number() {
+        let sighting = Sighting {
+            seq: 1000,
+            ip_header: 20,
+            tcp_header: 20,
+            ip_len: 40 + 1448,
+            ..Sighting::default()
+        };
+        let tail = Range {
+            family: 0,
+            start: 1400,
+            end: 2448,
+            sighting,
+            grain: 600,
+            in_stream: 1,
+        };
+        let (mut counter, mut packets) = (SegmentCounter::default(), Vec::new());
+        counter.push(tail, &mut |it| packets.push(it));
+        packets.extend(counter.finish());
+        let bytes: Vec<_> = packets.iter().map(|it| (it.seq, it.stream_len())).collect();
+        assert_eq!(bytes, [(1400, 600), (2000, 448)]);
     }
 }
