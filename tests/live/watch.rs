@@ -122,6 +122,8 @@ fn more_loss_than_the_table_holds_leaves_the_total_exact() {
     );
     network.drop_at(ROUTER, "meta l4proto udp");
     let datagrams = Datagrams::between_ends(&network);
+    // A window that overflows has one doubt for all, so it must not touch the captures' start.
+    monitor.settle();
     datagrams.flood(30_000, 50);
     monitor.wait_for_packets("lost", || [30_000, 0]);
     assert!(monitor.metric("flow_estimated_packets_total", &[]) > 15_000);
