@@ -40,6 +40,9 @@ struct Entry {
     period: Period,
     /// Whether its lost packets have no cause yet.
     waits: bool,
+    /// The limit on the rate that most of them were last put down to. Its sign can fade once the
+    /// load is over, and then it stands in for `unexplained`.
+    limit: Option<Diagnosis>,
 }
 
 /// Gives the causes of one direction's loss. Its time is that of the latest period.
@@ -87,7 +90,11 @@ impl Explainer {
         let waits = is_sampled && !period.losses.packets.is_empty();
         self.unknown += if waits { 0 } else { period.lost };
         let unnamed = period.unnamed_arrivals;
-        self.entries.push_back(Entry { period, waits });
+        self.entries.push_back(Entry {
+            period,
+            waits,
+            limit: None,
+        });
         self.note_late(arrivals.into_iter().collect(), unnamed);
         self.forget();
     }
@@ -158,6 +165,7 @@ impl Explainer {
             && let Some(Entry {
                 period,
                 waits: true,
+                ..
             }) = self.entries.pop_front()
         {
             self.unknown += period.lost;
@@ -230,19 +238,42 @@ impl Explainer {
         };
         let busy = self.periods().rfind(|it| it.lost + it.passed > 0);
         let is_all_heard = busy.is_none_or(|it| it.end + HINDSIGHT <= now);
-        let mut due = vec![0; rules];
-        for (Entry { period, waits }, own) in self.entries.iter_mut().zip(counts) {
+        let (mut due, mut diagnoses) = (vec![0; rules], Vec::<Diagnosis>::new());
+        let is_open = explanation.findings[rules - 1].0.cause == Cause::Unexplained;
+        let waiting = self.entries.iter_mut().zip(counts).filter(|it| it.0.waits);
+        for (
+            Entry {
+                period,
+                waits,
+                limit,
+            },
+            mut own,
+        ) in waiting
+        {
+            let main = (0..rules).find(|it| is_told(*it) && 2 * own[*it] > period.lost);
+            if let Some((finding, recent)) = main.map(|it| &explanation.findings[it]) {
+                let is_limit = matches!(finding.cause, Cause::Policer | Cause::Queue);
+                *limit = is_limit.then(|| finding.diagnosis(self.direction, *recent));
+            }
             let told: u64 = (0..rules).filter(|it| is_told(*it)).map(|it| own[it]).sum();
             let wait = match 2 * told > period.lost || is_all_heard {
                 true => HINDSIGHT,
                 false => PATIENCE,
             };
-            if *waits && period.end + wait <= now {
+            if period.end + wait <= now {
                 *waits = false;
+                if let Some(limit) = limit.take().filter(|_| is_open && main.is_none()) {
+                    let packets = std::mem::take(&mut own[rules - 1]);
+                    match diagnoses.iter_mut().find(|it| it.cause == limit.cause) {
+                        Some(same) => same.packets += packets,
+                        None if packets > 0 => diagnoses.push(Diagnosis { packets, ..limit }),
+                        None => {}
+                    }
+                }
                 due.iter_mut().zip(own).for_each(|(sum, it)| *sum += it);
             }
         }
-        let (mut diagnoses, mut fleeting) = (Vec::new(), 0);
+        let mut fleeting = 0;
         let earlier = std::mem::take(&mut self.found_since);
         for ((finding, recent), packets) in explanation.findings.iter().zip(due) {
             let since = earlier.get(&finding.cause).copied().unwrap_or(now);
