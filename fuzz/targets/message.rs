@@ -68,14 +68,14 @@ fn seeds() -> Vec<Vec<u8>> {
         count: 2,
     };
     let mut station = probe().0;
-    let Answer::Names(sightings) = station.answer(&Query::Sample(span, 1), NOW) else {
+    let Answer::Names(sightings) = station.answer(&Query::Sample(span, 1, Level::FULL), NOW) else {
         panic!("no sample");
     };
     let keys: Vec<u64> = sightings.iter().take(3).map(|it| it.key).collect();
     let queries = [
         Query::Windows(POLL),
         Query::Rows(span, Contents::Recorded(Level::FULL), 1),
-        Query::Guarantee(span, Contents::Renumbered),
+        Query::Guarantee(span, Contents::Renumbered(Level::FULL)),
         Query::Names(span, keys.clone()),
         Query::Counts(span, keys.clone()),
         follow(),
@@ -96,7 +96,10 @@ fn seeds() -> Vec<Vec<u8>> {
         Query::Sift(span),
         Query::Glimpses(SESSION, false),
         Query::Alike(SESSION, vec![1]),
-        Query::Sample(span, 8),
+        Query::Sample(span, 8, Level::FULL),
+        Query::Sample(span, 16, Level::FINEST),
+        Query::Rows(span, Contents::Renumbered(Level::FINEST), 0),
+        Query::Volume(span, vec![NOW]),
     ];
     let mut seeds = Vec::new();
     for version in [Version::One, Version::Two] {

@@ -51,28 +51,29 @@ pub enum Contents {
     /// The sum of the windows' tables of one level.
     Recorded(Level),
     /// A table made from the journals, with identical packets numbered across the whole span.
-    Renumbered,
-    /// The same without what has been set aside since, and with unbroken TCP data joined into runs,
-    /// which are equal however the points cut it. Protocol 2.
+    /// Protocol 1 has it only of all packets.
+    Renumbered(Level),
+    /// That of all packets, without what has been set aside since, and with unbroken TCP data joined
+    /// into runs, which are equal however the points cut it. Protocol 2.
     Sifted,
 }
 
 impl Contents {
     /// The table's shape before folding.
     pub(super) fn geometry(self, format: &Format) -> Geometry {
-        match self {
-            Contents::Recorded(level) => level.geometry(format.capacity),
-            // Mixed directions offset each other in the totals, so only a listing is of any use.
-            _ if format.is_mixed => Geometry::for_capacity(format.capacity.max(MIXED_ROOM)),
-            _ => Geometry::for_capacity(format.capacity),
+        let is_rebuilt = matches!(self, Contents::Renumbered(Level::FULL) | Contents::Sifted);
+        // Mixed directions offset each other in the totals, so only a listing is of any use.
+        match is_rebuilt && format.is_mixed {
+            true => Geometry::for_capacity(format.capacity.max(MIXED_ROOM)),
+            false => self.level().geometry(format.capacity),
         }
     }
 
     /// Which packets it holds.
     pub(super) fn level(self) -> Level {
         match self {
-            Contents::Recorded(level) => level,
-            Contents::Renumbered | Contents::Sifted => Level::FULL,
+            Contents::Recorded(level) | Contents::Renumbered(level) => level,
+            Contents::Sifted => Level::FULL,
         }
     }
 }
@@ -165,8 +166,11 @@ pub enum Query {
     Glimpses(u64, bool),
     /// A view's recent sightings that have one of these prints.
     Alike(u64, Vec<u32>),
-    /// About one sighting in so many, chosen without regard to their contents.
-    Sample(Span, u32),
+    /// About one sighting in so many, chosen by chance from those that a level holds.
+    Sample(Span, u32, Level),
+    /// The IP bytes that were seen up to each of these times, since the one before. The times are
+    /// the point's own, in order.
+    Volume(Span, Vec<Time>),
 }
 
 /// A point's state and its new summaries.
@@ -197,7 +201,7 @@ pub enum Answer {
     Guarantee(Box<GuaranteeRows>),
     /// To the queries that ask for sightings. For [`Query::Listed`] they lack their keys.
     Names(Vec<Sighting>),
-    /// To [`Query::Counts`], in the order of the keys.
+    /// To [`Query::Counts`] and [`Query::Volume`], in the order of the keys or times.
     Counts(Vec<u32>),
     /// To [`Query::Hear`]: each leftover's evidence, and the missing keys that were set aside.
     Heard(Vec<Heard>, Vec<u64>),

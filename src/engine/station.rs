@@ -158,7 +158,8 @@ impl Station {
             | Query::Names(span, _)
             | Query::Counts(span, _)
             | Query::Sift(span)
-            | Query::Sample(span, _) => span.session,
+            | Query::Sample(span, ..)
+            | Query::Volume(span, _) => span.session,
             Query::Listed(listed) => listed.span.session,
             Query::Hear(inquiry) => inquiry.session,
             Query::SetAside(session, _)

@@ -1,9 +1,8 @@
 //! Many flows as one: all that go to, or come from, one port of one host.
 
 use std::fmt;
-use std::net::SocketAddr;
-
 use std::hash::{Hash, Hasher};
+use std::net::SocketAddr;
 
 use super::{Direction, FlowLoss};
 use crate::packet::{Address, Flow, protocol};

@@ -141,7 +141,8 @@ fn translations(twins: &[Twin]) -> Translations {
     changed.map(forms).collect()
 }
 
-/// `fair` is the pass's fair sample. Also returns the marks, and the keys that a further pass should match one by one.
+/// `fair` is the pass's fair sample. Also returns the marks, and the keys that a further pass
+/// should match one by one.
 fn conclude(
     inputs: &ByPoint<Input>,
     Pass {

@@ -26,7 +26,7 @@ fn ordinary() -> Vec<Packet> {
 }
 
 /// A packet from a host of the ordinary traffic to a server of it.
-fn packet(protocol: u8, ports: [u16; 2], time: i64, payload: usize) -> Packet {
+pub fn packet(protocol: u8, ports: [u16; 2], time: i64, payload: usize) -> Packet {
     let like = ordinary().into_iter().find(|it| it.direction == 0).unwrap();
     Packet {
         time: START + time,
@@ -41,7 +41,7 @@ fn packet(protocol: u8, ports: [u16; 2], time: i64, payload: usize) -> Packet {
 }
 
 /// The ordinary traffic and `more`, of which the forward packets that it `drops` are lost.
-fn dropping(
+pub fn dropping(
     more: impl IntoIterator<Item = Packet>,
     mut drops: impl FnMut(&Packet) -> bool,
 ) -> Trace {

@@ -1,6 +1,7 @@
 //! The causes that `tapdiff replay` names, against a record of what really dropped the packets.
 
 mod cases;
+mod live;
 mod network;
 #[path = "../support/mod.rs"]
 pub mod support;

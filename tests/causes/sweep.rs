@@ -211,19 +211,21 @@ fn random_loss_gets_no_other_cause() {
 /// Live has only samples of what passed, and of what was lost where a table overflows.
 #[test]
 fn live_faults_get_their_causes() {
-    let (most_wrong, least_right) = if is_wide() { (12, 75) } else { (3, 85) };
+    let (most_wrong, least_right) = if is_wide() { (4, 88) } else { (2, 90) };
     score_faults(live, seeds(126), is_wide()).assert_percentages(most_wrong, least_right);
 }
 
-/// A long stall, short bursts at a high rate, and a thousand idle conversations.
+/// A long stall, short bursts at a high rate, a thousand idle conversations, an outage and a queue
+/// that overflow the tables while TCP resends, a blocked host and a dead member in sparse samples,
+/// and an idle timeout that outlasts the evidence.
 #[test]
 fn live_causes_hold_where_only_samples_are_kept() {
-    let score = score_faults(live, [1003, 1021, 1126], true);
-    assert_eq!((score.wrong, score.right), (0, 3));
+    let seeds = [1003, 1021, 1126, 1086, 1074, 1236, 1342, 1208];
+    let score = score_faults(live, seeds, true);
+    assert_eq!((score.wrong, score.right), (0, seeds.len() as u64));
 }
 
 #[test]
 fn live_random_loss_gets_no_other_cause() {
-    let (most_wrong, least_right) = if is_wide() { (2, 75) } else { (1, 90) };
-    score_random_loss(live).assert_percentages(most_wrong, least_right);
+    score_random_loss(live).assert_percentages(1, 90);
 }

@@ -106,15 +106,8 @@ fn a_full_queue() {
     }
 }
 
-/// On a busy machine the sign is missed in about one run of six, so it has three.
 #[test]
 fn a_policer() {
-    if (0..2).all(|_| std::panic::catch_unwind(police).is_err()) {
-        police();
-    }
-}
-
-fn police() {
     for facts in facts_of("policer", |network| {
         let limit = "limit rate over 300 kbytes/second";
         network.drop_at(ROUTER, &format!("{FORWARD} {limit}"));

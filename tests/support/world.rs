@@ -81,6 +81,8 @@ pub struct World {
     pub routes: Option<fn(&Flow) -> Way>,
     pub history: i64,
     pub round_trip: i64,
+    /// The longest that a busy host holds up a query, or its answer.
+    pub lag: i64,
     pub faults: [Faults; 2],
     pub frozen: Range<i64>,
     /// Whether the points withhold their guarantee rows.
@@ -103,6 +105,7 @@ impl Default for World {
             routes: None,
             history: 60 * SECOND,
             round_trip: 0,
+            lag: 0,
             faults: Default::default(),
             frozen: 0..0,
             lacks_guarantee: false,
@@ -212,10 +215,11 @@ impl Source for Probe<'_> {
         };
         // The way there is the longer one.
         let (there, back) = (world.round_trip * 3 / 4, world.round_trip / 4);
+        let mut rng = fastrand::Rng::with_seed((self.now + self.point as i64) as u64);
         Some(Reply {
             answer,
-            asked: Time(self.now - there),
-            answered: Time(self.now + back),
+            asked: Time(self.now - there - rng.i64(0..=world.lag)),
+            answered: Time(self.now + back + rng.i64(0..=world.lag)),
         })
     }
 }

@@ -46,19 +46,26 @@ pub(super) fn blocked(inquiry: &Inquiry<'_>, least_part: f64) -> Option<Finding>
         .flat_map(|it| &it.run)
         .map(|it| it.flow)
         .collect();
-    let holds = |it: &&Candidate<'_>| is_blocked(inquiry, it, &dead, scopes);
-    let sound: Vec<_> = candidates
-        .iter()
-        .take(MAX_CANDIDATES)
-        .filter(holds)
+    let is_sound = |it: &&Candidate<'_>| is_blocked(inquiry, it, &dead, scopes);
+    let (sound, unproven): (Vec<_>, Vec<_>) = (candidates.iter().take(MAX_CANDIDATES))
+        .filter(is_sound)
+        .partition(|it| has_lost_all(inquiry, &it.run));
+    if let Some(best) = narrowest(&sound) {
+        return Some(finding(inquiry, best));
+    }
+    let unproven: Vec<_> = unproven
+        .into_iter()
+        .filter(|it| it.rest.passed == 0)
         .collect();
+    narrowest(&unproven).map(|it| undecided(it.scope))
+}
+
+/// Of candidates with the longest first, the narrowest that is about as long.
+fn narrowest<'a, 'b>(sound: &[&'a Candidate<'b>]) -> Option<&'a Candidate<'b>> {
     // A wider scope also takes in the odd packet that something else dropped.
     let most = sound.first()?.run.len();
-    let best = sound
-        .iter()
-        .filter(|it| 10 * it.run.len() >= 9 * most)
-        .min_by_key(|it| it.scope)?;
-    Some(finding(inquiry, best))
+    let long = sound.iter().filter(|it| 10 * it.run.len() >= 9 * most);
+    long.min_by_key(|it| it.scope).copied()
 }
 
 /// Also returns how many scopes could have been one.
@@ -128,9 +135,26 @@ fn is_blocked(
     if rest.passed > 0 {
         usual = usual.max(rest.next_lost());
     }
-    let syns = inquiry.contrast(|it| it.is_syn && is_other(it)).kind;
-    if run.iter().all(|it| it.is_syn) && syns.lost >= FEWEST && syns.next_lost() > 2.0 * usual {
-        (usual, tries) = (syns.next_lost(), count_flows(run));
+    let is_besides = |it: &Packet| {
+        !(dead.contains(&it.flow) || scope.holds(&it.flow) && times.contains(&it.time))
+    };
+    let odds = |chance: f64| chance / (1.0 - chance);
+    let dscp = run[0].dscp;
+    let kinds: [&dyn Fn(&Packet) -> bool; 2] =
+        [&|it| it.is_syn, &|it| dscp != 0 && it.dscp == dscp];
+    for is_kind in kinds
+        .into_iter()
+        .filter(|is_kind| run.iter().all(|it| is_kind(it)))
+    {
+        let like = inquiry.contrast(|it| is_kind(it) && is_besides(it)).kind;
+        if like.lost >= FEWEST && odds(like.next_lost()) > 2.0 * odds(usual) {
+            (usual, tries) = (like.next_lost(), count_flows(run));
+        }
+    }
+    // Among many dead flows, one that has a service or a host to itself is just another.
+    let is_among_dead = dead_flows(inquiry, scope) >= FEWEST;
+    if is_among_dead {
+        tries = count_flows(run);
     }
     // A spell could have begun after any packet that passed.
     let spells = if rest.passed > 0 {
@@ -140,29 +164,48 @@ fn is_blocked(
     };
     let is_rare = (Chance::of_run(usual, tries) * (scopes + spells) as f64).is_rare();
 
-    let flows: HashMap<Flow, u64> = run.iter().map(|it| (it.flow, it.flow_packets)).collect();
-    let is_every_packet = flows.values().sum::<u64>() == run.len() as u64;
-    let is_all = inquiry.outweighs_the_unseen(run.len()) || is_every_packet;
-    // Among many dead flows, one that has a service or a host to itself is just another.
-    let is_one_of_many = flows.len() < FEWEST && dead_flows(inquiry, scope) >= FEWEST;
+    let is_one_of_many = is_among_dead && tries < FEWEST;
     // A full connection table stops every new service, and spares the connections that it has.
     let no_syn_passes = || inquiry.contrast_during(&times, |it| it.is_syn).kind.passed == 0;
     let is_about_syns = run.iter().all(|it| it.is_syn)
         && inquiry.services_of(&inquiry.lost_of(|it| it.is_syn)).len() >= FEWEST
         && no_syn_passes();
-    others_pass && is_rare && is_all && !is_one_of_many && !is_about_syns
+    others_pass && is_rare && !is_one_of_many && !is_about_syns
 }
 
-/// The flows outside a scope that lost several packets, and of which none was seen to pass.
+/// Whether no packet passed among these, or hardly any, as far as the samples can show.
+fn has_lost_all(inquiry: &Inquiry<'_>, run: &[&Packet]) -> bool {
+    let flows: HashMap<Flow, u64> = run.iter().map(|it| (it.flow, it.flow_packets)).collect();
+    inquiry.outweighs_the_unseen(run.len()) || flows.values().sum::<u64>() == run.len() as u64
+}
+
+/// What may be blocked is no sign of anything else.
+fn undecided(scope: Scope) -> Finding {
+    let tell = move |packets| {
+        format!(
+            "{} {scope} were lost and none was seen to pass, but the sample is too sparse to call it a filter.",
+            counted(packets, "packet"),
+        )
+    };
+    let covers = move |it: &Packet| scope.holds(&it.flow);
+    Finding::new(Cause::Unexplained, scope.facts(), covers, tell)
+}
+
+/// The flows outside a scope that lost several packets and most of theirs, with none seen to pass.
 fn dead_flows(inquiry: &Inquiry<'_>, besides: &Scope) -> usize {
-    let mut flows = HashMap::<Flow, usize>::default();
+    let mut flows = HashMap::<Flow, (usize, u64)>::default();
     for it in inquiry.lost.iter().filter(|it| !besides.holds(&it.flow)) {
-        *flows.entry(it.flow).or_default() += 1;
+        let (lost, sent) = flows.entry(it.flow).or_default();
+        (*lost, *sent) = (*lost + 1, it.flow_packets);
     }
     for it in &inquiry.passed {
         flows.remove(&it.flow);
     }
-    flows.values().filter(|lost| **lost >= FEWEST).count()
+    let is_dead = |&&(lost, sent): &&(usize, u64)| {
+        let is_most = sent > 0 && 2.0 * lost as f64 * inquiry.case.lost.weight >= sent as f64;
+        lost >= FEWEST && (is_most || inquiry.outweighs_the_unseen(lost))
+    };
+    flows.values().filter(is_dead).count()
 }
 
 fn finding(inquiry: &Inquiry<'_>, candidate: &Candidate<'_>) -> Finding {

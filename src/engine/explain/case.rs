@@ -25,6 +25,8 @@ pub struct Packet {
     pub is_fragment: bool,
     /// Whether it is a SYN or a SYN-ACK.
     pub is_syn: bool,
+    /// Whether an identical packet came shortly before or after it, which may be the one that was lost.
+    pub has_equal: bool,
     /// How long it took, if it was timed. A lost packet that has a delay came late.
     pub delay: Option<Nanos>,
     /// If it passed, by how much its TTL fell; 0 if that is not known.
@@ -60,6 +62,7 @@ impl Packet {
             dscp: first.dscp,
             is_fragment: first.is(Sighting::FRAGMENT),
             is_syn: first.is_tcp() && first.control & SYN != 0,
+            has_equal: first.is(Sighting::HAS_EQUAL),
             ..Packet::default()
         }
     }
@@ -198,6 +201,23 @@ pub struct Load {
     pub passed_bytes: u64,
     /// Those that were lost.
     pub lost_bytes: u64,
+    /// Whether it ends at the very time of a lost packet.
+    pub ends_in_loss: bool,
+    /// Whether packets that were in flight at its ends blur both numbers.
+    pub is_rough: bool,
+}
+
+impl Load {
+    /// One step for this and the next.
+    pub(super) fn and(self, next: Load) -> Load {
+        Load {
+            start: self.start,
+            passed_bytes: self.passed_bytes.saturating_add(next.passed_bytes),
+            lost_bytes: self.lost_bytes.saturating_add(next.lost_bytes),
+            is_rough: self.is_rough || next.is_rough,
+            ..next
+        }
+    }
 }
 
 /// All that bears on the causes of one direction's loss.
@@ -211,10 +231,12 @@ pub struct Case {
     pub passed: Sample,
     /// Resets and ICMP errors that only the first point saw, with their times on the case's clock.
     pub rejections: Vec<Sighting>,
-    /// Exact totals in order of time. They give the rate where the samples are not whole.
+    /// Totals in order of time. They give the rate where the samples are not whole.
     pub load: Vec<Load>,
     /// The path's usual delay at other times than those of the samples, if that is known.
     pub usual_delay: Option<Nanos>,
+    /// How much the delays may vary for no other reason than that two clocks took them.
+    pub clock_noise: Nanos,
 }
 
 impl Case {

@@ -13,6 +13,8 @@ use crate::units::counted;
 const MOST_FRAGMENTS: f64 = 0.4;
 /// How often a client asks before it gives up.
 const TRIES: usize = 4;
+/// Of the answers that are due, more than this part has come by the time that a loss is judged.
+const HARDLY_ANY: f64 = 0.15;
 /// A second packet this soon after the first reaches a NAT before the first has made its entry.
 const RACE: Nanos = 2 * MILLISECOND;
 
@@ -100,23 +102,9 @@ pub(super) fn new_connections(inquiry: &Inquiry<'_>) -> Option<Finding> {
     let are_syns = inquiry.lost.iter().all(|it| it.is_syn);
     let contrast = standing_out(inquiry, if are_syns { 0.25 } else { 2.0 }, &is_first)?;
     let lost = inquiry.lost_of(&is_first);
-    let flows: HashSet<Flow> = lost.iter().map(|it| it.flow).collect();
-    // A full table lets a later try through. A dead member of a bundle never does, and spares others.
-    let none_got_through = match inquiry.case.passed.is_whole() {
-        true => !inquiry.passed.iter().any(|it| flows.contains(&it.flow)),
-        false => {
-            let sent: HashMap<Flow, u64> =
-                lost.iter().map(|it| (it.flow, it.flow_packets)).collect();
-            sent.values().sum::<u64>() == lost.len() as u64
-        }
-    };
-    let others = inquiry
-        .contrast_during(&span(&lost)?, &is_first)
-        .kind
-        .passed;
-    let others_did = (others as f64 * inquiry.case.passed.weight) as usize > flows.len() / 2;
-    let is_about_flows = none_got_through && others_did && lost.len() >= FEWEST * flows.len();
-    if is_about_flows || (flows.len() < 2 && contrast.kind.passed > 0) {
+    if is_about_flows(inquiry, &lost, &is_first)
+        || (count_flows(&lost) < 2 && contrast.kind.passed > 0)
+    {
         return None;
     }
     let shares = shares(inquiry, contrast, "the later packets");
@@ -139,6 +127,34 @@ pub(super) fn new_connections(inquiry: &Inquiry<'_>) -> Option<Finding> {
             "Look for a full connection table, a NAT that is short of ports, or a limit on SYNs.",
         ),
     )
+}
+
+/// A full table lets a later try through. A dead member of a bundle never does, and spares others.
+fn is_about_flows(
+    inquiry: &Inquiry<'_>,
+    lost: &[&Packet],
+    is_first: impl Fn(&Packet) -> bool,
+) -> bool {
+    let Some(times) = span(lost) else {
+        return false;
+    };
+    let flows: HashSet<Flow> = lost.iter().map(|it| it.flow).collect();
+    let meanwhile = inquiry.contrast_during(&times, is_first).kind;
+    let others_did =
+        meanwhile.passed as f64 * inquiry.case.passed.weight > (flows.len() / 2) as f64;
+    let none_got_through = match inquiry.case.passed.is_whole() {
+        true => {
+            lost.len() >= FEWEST * flows.len()
+                && !inquiry.passed.iter().any(|it| flows.contains(&it.flow))
+        }
+        // A sample hides the tries that passed, but their answers show them.
+        false => {
+            let retried = || lost.iter().filter(|it| it.flow_packets > 1);
+            let due = retried().count() as f64 * (1.0 - inquiry.share(meanwhile));
+            (retried().filter(|it| it.came_back).count() as f64) < HARDLY_ANY * due
+        }
+    };
+    others_did && none_got_through
 }
 
 /// The packets that open flows other than TCP. Only whole samples show them.

@@ -4,7 +4,7 @@
 use super::Packet;
 use super::chance::{Chance, Counts, quantile};
 use super::inquiry::{Finding, Inquiry, Times, span};
-use super::queue::{Ceiling, Delays, ceiling};
+use super::queue::{Ceiling, Delays, LEAST_RISE, ceiling};
 use super::steady::{Steady, steady};
 use crate::model::{Cause, Facts};
 use crate::time::{MILLISECOND, Nanos, SECOND, seconds};
@@ -18,20 +18,18 @@ const BUSY_HOST: Nanos = 5 * MILLISECOND;
 const FEWEST_CALM: usize = 10;
 
 pub(super) fn congestion(inquiry: &Inquiry<'_>) -> Option<Finding> {
-    let steady = steady(inquiry);
-    let is_queue = |delay: Nanos, usual: Nanos| {
-        let rise = delay - usual;
-        steady.as_ref().is_none_or(|steady| {
-            let meanwhile = inquiry
-                .passed
-                .iter()
-                .filter(|it| steady.times.contains(it.time));
-            let highest = || quantile(meanwhile.filter_map(|it| it.delay), 0.98).unwrap_or(delay);
-            seconds(rise) * steady.bytes_per_second / steady.packet_size >= SHORTEST_QUEUE
-                && (rise >= BUSY_HOST || highest() - delay <= rise / 3)
-        })
+    let (steady, noise) = (steady(inquiry), inquiry.case.clock_noise);
+    let is_queue = |delay: Nanos, usual: Nanos, times: &Times| {
+        let rise = delay - usual - noise;
+        let holds_packets = steady.as_ref().is_none_or(|it| {
+            seconds(rise) * it.bytes_per_second / it.packet_size >= SHORTEST_QUEUE
+        });
+        let times = steady.as_ref().map_or(times, |it| &it.times);
+        let meanwhile = inquiry.passed.iter().filter(|it| times.contains(it.time));
+        let highest = || quantile(meanwhile.filter_map(|it| it.delay), 0.98).unwrap_or(delay);
+        rise >= LEAST_RISE && holds_packets && (rise >= BUSY_HOST || highest() - delay <= rise / 3)
     };
-    if let Some(ceiling) = ceiling(inquiry).filter(|it| is_queue(it.delay, it.floor)) {
+    if let Some(ceiling) = ceiling(inquiry).filter(|it| is_queue(it.delay, it.floor, &it.times)) {
         let exact = steady
             .as_ref()
             .map(|it| it.bytes_per_second)
@@ -66,11 +64,15 @@ pub(super) fn congestion(inquiry: &Inquiry<'_>) -> Option<Finding> {
         .then(|| quantile(calm, 0.5))
         .flatten();
     let usual = usual.into_iter().chain(inquiry.case.usual_delay).min();
-    let has_risen = |usual: Nanos| is_queue(delay, usual) && delay - usual >= MILLISECOND / 4;
+    let has_risen = |usual: Nanos| is_queue(delay, usual, &times);
     match usual {
         Some(usual) if has_risen(usual) => Some(queue(delay, Some(usual), Some(rate), times)),
         _ if is_paced(inquiry, steady) => Some(queue(delay, None, Some(rate), times)),
         None if !inquiry.case.passed.is_whole() && has_risen(0) => Some(undecided(rate, times)),
+        // The clocks may hide a rise, as they may feign one.
+        Some(usual) if has_risen(usual - noise) || noise >= BUSY_HOST => {
+            Some(undecided(rate, times))
+        }
         _ => depends_on_rate(inquiry, steady).then(|| policer(rate, times)),
     }
 }
@@ -141,6 +143,9 @@ fn queue(
     times: Times,
 ) -> Finding {
     let rate = bytes_per_second.map(bits);
+    // Between two clocks a delay can come out below zero, and only its rise is sure.
+    let too_low = floor.map_or(0, |it| it.min(0));
+    let (delay, floor) = (delay - too_low, floor.map(|it| it - too_low));
     let facts = Facts {
         delay: Some(delay),
         rate_bps: rate,

@@ -5,7 +5,7 @@ use foldhash::{HashMap, HashSet};
 use super::chance::{Chance, Counts, quantile};
 use super::inquiry::{FEWEST, Finding, Inquiry, count_flows, runs, span};
 use super::{Case, Packet};
-use crate::model::{Cause, Facts};
+use crate::model::{Cause, Facts, Service};
 use crate::packet::{Flow, Rejection};
 use crate::time::{Nanos, SECOND, Time};
 use crate::units::{Lasting, counted};
@@ -31,9 +31,11 @@ pub(super) fn may_be_forgotten(lost: &[&Packet]) -> bool {
 
 pub(super) fn idle_timeout(inquiry: &Inquiry<'_>) -> Option<Finding> {
     let Case { lost, passed, .. } = inquiry.case;
-    let many = (!lost.is_whole() || !passed.is_whole()).then(|| among_many(inquiry));
-    many.flatten()
-        .or_else(|| lost.is_whole().then(|| one_by_one(inquiry))?)
+    let each = || lost.is_whole().then(|| one_by_one(inquiry))?;
+    match passed.is_whole() {
+        true => each().or_else(|| among_many(inquiry)),
+        false => among_many(inquiry).or_else(each),
+    }
 }
 
 fn one_by_one(inquiry: &Inquiry<'_>) -> Option<Finding> {
@@ -103,8 +105,22 @@ fn among_many(inquiry: &Inquiry<'_>) -> Option<Finding> {
     // The odd conversation died of something else after a shorter silence.
     let shortest = quantile(idle.iter().filter_map(|it| it.died_after), 0.02)?;
     let lasts = 2 * count_flows(&idle) <= (idle.len() as f64 * inquiry.case.lost.weight) as usize;
-    (count_flows(&idle) >= 3 * FEWEST && 2 * count_flows(&busy) <= count_flows(&idle) && lasts)
-        .then(|| finding(inquiry, &idle, shortest, is_idle))
+    if count_flows(&idle) < 3 * FEWEST || 2 * count_flows(&busy) > count_flows(&idle) || !lasts {
+        return None;
+    }
+    // The points keep only so many conversations, so a few deaths among many go untold.
+    let mut counts = HashMap::<Service, [usize; 2]>::default();
+    for it in inquiry.lost.iter().filter(|it| !it.is_syn) {
+        counts.entry(inquiry.services.of(&it.flow)).or_default()[usize::from(is_idle(it))] += 1;
+    }
+    let is_forgetful = |it: &&&Packet| {
+        let counts = counts.get(&inquiry.services.of(&it.flow));
+        !it.came_back && counts.is_some_and(|[other, idle]| *idle >= 2 * other)
+    };
+    let untold: HashSet<Flow> =
+        (inquiry.lost.iter().filter(is_forgetful).map(|it| it.flow)).collect();
+    let covers = move |it: &Packet| is_idle(it) || !it.is_syn && untold.contains(&it.flow);
+    Some(finding(inquiry, &idle, shortest, covers))
 }
 
 fn finding(
@@ -167,12 +183,13 @@ fn deaths<'a>(inquiry: &Inquiry<'a>) -> Vec<Death<'a>> {
                 continue;
             };
             let known = lost.len() + if is_whole { passed.len() } else { 0 };
-            let had_passed = before > 0 || first.flow_packets > known as u64;
+            let had_passed =
+                before > 0 || first.died_after.is_some() && first.flow_packets > known as u64;
             // A sender that is losing much pauses by itself.
             let lost_before = lost.partition_point(|it| it.time < first.time);
             let was_ailing = is_whole && lost_before >= 2 && 4 * lost_before >= before;
             let was_reset = inquiry.rejections.of(first) == Some(Rejection::Reset);
-            if !had_passed || first.is_syn || (run.len() < 2 && !was_reset) {
+            if !had_passed || first.is_syn || first.is_fragment || (run.len() < 2 && !was_reset) {
                 continue;
             }
             let meanwhile = inquiry.counts_during(&times).without(Counts {

@@ -8,22 +8,15 @@ use std::collections::VecDeque;
 
 use foldhash::HashMap;
 
-use super::period::{Period, make_room, pooled};
-use super::{Case, Explanation, Load, Packet};
+use super::period::{Period, clock_noise, make_room, pooled, shared_out};
+use super::signs::{HINDSIGHT, Moment, Sign, Trust};
+use super::{Case, Explanation, Packet};
 use crate::model::{Cause, Diagnosis, Direction, Facts};
 use crate::time::{Nanos, SECOND, Time};
 use crate::units::counted;
 
-/// How long a lost packet waits in any case, so that what passed after it has a say.
-const HINDSIGHT: Nanos = 2 * SECOND;
-/// Loss that has looked random for so long has had the time to show a limit on the rate.
-const EVEN_FOR: Nanos = 6 * SECOND;
 /// The longest that a lost packet waits.
 const PATIENCE: Nanos = 10 * SECOND;
-/// A sign of fewer packets may yet turn out to be the start of something else.
-const FEWEST_TOLD: u64 = 30;
-/// Weighing every second gives a fluke many chances, so a sign of fewer must last so long.
-const STANDING: Nanos = 4 * SECOND;
 /// How far back the evidence goes.
 const MEMORY: Nanos = 30 * SECOND;
 /// How often the evidence is weighed while packets wait.
@@ -32,17 +25,23 @@ const MAX_PERIODS: usize = 1024;
 /// The packets that are held.
 const MAX_LOST: usize = 4096;
 const MAX_PASSED: usize = 1 << 14;
+const MAX_STEPS: usize = 4096;
 const MAX_REJECTIONS: usize = 1024;
 /// The windows without loss that give the usual delay.
 const CALM_WINDOWS: usize = 16;
 
 struct Entry {
     period: Period,
-    /// Whether its lost packets have no cause yet.
-    waits: bool,
-    /// The limit on the rate that most of them were last put down to. Its sign can fade once the
-    /// load is over, and then it stands in for `unexplained`.
-    limit: Option<Diagnosis>,
+    /// Its lost packets that no verdict has counted yet.
+    uncounted: u64,
+    /// Those that one has, and that have no cause yet.
+    waiting: u64,
+}
+
+impl Entry {
+    fn is_ripe(&self, now: Time) -> bool {
+        self.waiting > 0 && self.period.end + HINDSIGHT <= now
+    }
 }
 
 /// Gives the causes of one direction's loss. Its time is that of the latest period.
@@ -54,6 +53,8 @@ pub struct Explainer {
     calm_delays: VecDeque<Nanos>,
     /// Since when each cause has been found at every weighing.
     found_since: HashMap<Cause, Time>,
+    /// The causes that the held packets were given, by their times and keys.
+    told: HashMap<(Time, u64), Cause>,
     weighed: Time,
     epoch: Nanos,
 }
@@ -67,6 +68,7 @@ impl Explainer {
             unknown: 0,
             calm_delays: VecDeque::new(),
             found_since: HashMap::default(),
+            told: HashMap::default(),
             weighed: Time::MIN,
             epoch: 0,
         }
@@ -86,15 +88,13 @@ impl Explainer {
             self.calm_delays.push_back(delay);
         }
         let arrivals = std::mem::take(&mut period.arrivals);
-        let is_sampled = period.sample.is_some() || period.passed == 0;
-        let waits = is_sampled && !period.losses.packets.is_empty();
-        self.unknown += if waits { 0 } else { period.lost };
-        let unnamed = period.unnamed_arrivals;
+        let (counted, unnamed) = (period.counted, period.unnamed_arrivals);
         self.entries.push_back(Entry {
+            uncounted: period.lost,
+            waiting: 0,
             period,
-            waits,
-            limit: None,
         });
+        self.count(counted);
         self.note_late(arrivals.into_iter().collect(), unnamed);
         self.forget();
     }
@@ -122,6 +122,26 @@ impl Explainer {
         self.periods().next_back().map_or(Time::MIN, |it| it.end)
     }
 
+    /// Puts a verdict's lost packets down to the periods that lost them, the latest first.
+    fn count(&mut self, mut packets: u64) {
+        for entry in self.entries.iter_mut().rev() {
+            let own = packets.min(entry.uncounted);
+            (entry.uncounted, entry.waiting) = (entry.uncounted - own, entry.waiting + own);
+            packets -= own;
+        }
+        // An estimate may fall short.
+        match self.entries.iter_mut().rfind(|it| it.period.lost > 0) {
+            Some(entry) => entry.waiting += packets,
+            None => self.unknown += packets,
+        }
+        for entry in &mut self.entries {
+            let period = &entry.period;
+            if period.losses.packets.is_empty() || period.sample.is_none() && period.passed > 0 {
+                self.unknown += std::mem::take(&mut entry.waiting);
+            }
+        }
+    }
+
     fn note_late(&mut self, arrivals: HashMap<u64, Time>, unnamed: u64) {
         if arrivals.is_empty() {
             return;
@@ -140,7 +160,8 @@ impl Explainer {
             return;
         };
         let is_between = |it: &Packet| it.delay.is_none() && (first..=last).contains(&it.time);
-        let losses = self.periods().flat_map(Period::weighed_losses);
+        let losses =
+            (self.periods()).flat_map(|it| shared_out(it.losses.packets.iter().collect(), it.lost));
         let between: u64 = losses.filter(|it| is_between(it.0)).map(|it| it.1).sum();
         if 4 * unnamed >= 3 * between {
             for lost in self.lost_packets().filter(|it| is_between(it)) {
@@ -160,19 +181,15 @@ impl Explainer {
         let last_passed = self.entries.iter().rposition(has_passed);
         let mut places = 0..;
         (self.entries)
-            .retain(|it| places.next() == last_passed || it.waits || it.period.end >= oldest);
-        if self.entries.len() > MAX_PERIODS
-            && let Some(Entry {
-                period,
-                waits: true,
-                ..
-            }) = self.entries.pop_front()
-        {
-            self.unknown += period.lost;
+            .retain(|it| places.next() == last_passed || it.waiting > 0 || it.period.end >= oldest);
+        if self.entries.len() > MAX_PERIODS {
+            self.unknown += self.entries.pop_front().map_or(0, |it| it.waiting);
         }
+        let steps = MAX_STEPS / self.periods().filter(|it| it.load.len() > 1).count().max(1);
         let rejected = self.periods().filter(|it| !it.rejections.is_empty());
         let room = MAX_REJECTIONS / rejected.count().max(1);
         for Entry { period, .. } in &mut self.entries {
+            period.coarsen(steps);
             period.rejections.truncate(room);
             period.rejections.shrink_to_fit();
         }
@@ -184,8 +201,7 @@ impl Explainer {
     }
 
     fn diagnose(&mut self, now: Time) -> Vec<Diagnosis> {
-        let is_ripe = |it: &Entry| it.waits && it.period.end + HINDSIGHT <= now;
-        let mut diagnoses = match self.entries.iter().any(is_ripe) {
+        let mut diagnoses = match self.entries.iter().any(|it| it.is_ripe(now)) {
             true => self.weigh(now),
             false => Vec::new(),
         };
@@ -210,106 +226,81 @@ impl Explainer {
     }
 
     fn weigh(&mut self, now: Time) -> Vec<Diagnosis> {
-        let mut explanation = Explanation::of(&self.case().later_by(self.epoch));
-        let rules = explanation.findings.len();
-        // Each period's packets by rule, and when each rule first and last had any.
-        let (mut counts, mut spans) = (Vec::new(), vec![(Time::MAX, Time::MIN); rules]);
-        for period in self.periods() {
-            let mut own = vec![0; rules];
-            for (lost, packets) in period.weighed_losses() {
-                let rule = explanation.rule_for(&lost.later_by(self.epoch));
-                own[rule] += packets;
-                explanation.findings[rule].1 += packets;
-                spans[rule] = (spans[rule].0.min(lost.time), spans[rule].1.max(lost.time));
+        let (explanation, epoch) = (
+            Explanation::of(&self.case().later_by(self.epoch)),
+            self.epoch,
+        );
+        let rule_for = |lost: &Packet| explanation.rule_for(&lost.later_by(epoch));
+        let findings = || explanation.findings.iter().map(|it| &it.0);
+        let mut signs: Vec<_> = findings().map(|it| Sign::new(it.cause)).collect();
+        let earlier = std::mem::take(&mut self.told);
+        for Entry { period, .. } in &self.entries {
+            for (lost, packets) in shared_out(period.losses.packets.iter().collect(), period.lost) {
+                let told = earlier.get(&(lost.time, lost.key)).copied();
+                signs[rule_for(lost)].add(lost, packets, told);
+                self.told.extend(told.map(|it| ((lost.time, lost.key), it)));
             }
-            counts.push(own);
         }
-        let passing = self.periods().rfind(|it| it.passed > 0);
-        let passed_until = passing.map_or(Time::MIN, |it| it.end);
-        let is_told = |rule: usize| match explanation.findings[rule] {
-            (_, ..FEWEST_TOLD) => false,
-            (ref finding, _) => match finding.cause {
-                Cause::Unexplained => false,
-                Cause::Random => spans[rule].0 + EVEN_FOR <= now,
-                // Until it is over, its packets may yet arrive.
-                Cause::Outage => spans[rule].1 + HINDSIGHT <= passed_until,
-                _ => true,
-            },
-        };
-        let busy = self.periods().rfind(|it| it.lost + it.passed > 0);
-        let is_all_heard = busy.is_none_or(|it| it.end + HINDSIGHT <= now);
-        let (mut due, mut diagnoses) = (vec![0; rules], Vec::<Diagnosis>::new());
-        let is_open = explanation.findings[rules - 1].0.cause == Cause::Unexplained;
-        let waiting = self.entries.iter_mut().zip(counts).filter(|it| it.0.waits);
-        for (
-            Entry {
-                period,
-                waits,
-                limit,
-            },
-            mut own,
-        ) in waiting
-        {
-            let main = (0..rules).find(|it| is_told(*it) && 2 * own[*it] > period.lost);
-            if let Some((finding, recent)) = main.map(|it| &explanation.findings[it]) {
-                let is_limit = matches!(finding.cause, Cause::Policer | Cause::Queue);
-                *limit = is_limit.then(|| finding.diagnosis(self.direction, *recent));
-            }
-            let told: u64 = (0..rules).filter(|it| is_told(*it)).map(|it| own[it]).sum();
-            let wait = match 2 * told > period.lost || is_all_heard {
-                true => HINDSIGHT,
-                false => PATIENCE,
-            };
-            if period.end + wait <= now {
-                *waits = false;
-                if let Some(limit) = limit.take().filter(|_| is_open && main.is_none()) {
-                    let packets = std::mem::take(&mut own[rules - 1]);
-                    match diagnoses.iter_mut().find(|it| it.cause == limit.cause) {
-                        Some(same) => same.packets += packets,
-                        None if packets > 0 => diagnoses.push(Diagnosis { packets, ..limit }),
-                        None => {}
+        let moment = self.moment(now);
+        let since = |cause| (cause, self.found_since.get(&cause).copied().unwrap_or(now));
+        self.found_since = findings().map(|it| since(it.cause)).collect();
+        let trust: Vec<Trust> = (findings().zip(&signs))
+            .map(|(finding, sign)| sign.trust(self.found_since[&finding.cause], moment))
+            .collect();
+
+        let (mut due, mut fleeting) = (vec![0; signs.len()], 0);
+        for entry in self.entries.iter_mut().filter(|it| it.is_ripe(now)) {
+            let can_wait = !moment.is_all_heard && entry.period.end + PATIENCE > now;
+            let all = &entry.period.losses.packets;
+            let is_open = |it: &&Packet| !self.told.contains_key(&(it.time, it.key));
+            let open = Some(all.iter().filter(is_open).collect::<Vec<_>>());
+            // A verdict may count more of them after all have had their causes.
+            let open = open
+                .filter(|it| !it.is_empty())
+                .unwrap_or_else(|| all.iter().collect());
+            for (lost, packets) in shared_out(open, entry.waiting) {
+                let rule = rule_for(lost);
+                let (sum, cause) = match trust[rule] {
+                    Trust::Fair | Trust::Poor if can_wait => continue,
+                    Trust::Clear | Trust::Fair => {
+                        (&mut due[rule], explanation.findings[rule].0.cause)
                     }
-                }
-                due.iter_mut().zip(own).for_each(|(sum, it)| *sum += it);
+                    Trust::Poor => (&mut fleeting, Cause::Unexplained),
+                };
+                *sum += packets;
+                entry.waiting -= packets;
+                self.told.insert((lost.time, lost.key), cause);
             }
         }
-        let mut fleeting = 0;
-        let earlier = std::mem::take(&mut self.found_since);
-        for ((finding, recent), packets) in explanation.findings.iter().zip(due) {
-            let since = earlier.get(&finding.cause).copied().unwrap_or(now);
-            self.found_since.insert(finding.cause, since);
-            let stands = *recent >= FEWEST_TOLD || is_all_heard || since + STANDING <= now;
-            if !stands && finding.cause != Cause::Unexplained {
-                fleeting += packets;
-            } else if packets > 0 {
-                diagnoses.push(Diagnosis {
-                    packets,
-                    ..finding.diagnosis(self.direction, *recent)
-                });
-            }
+        let told = findings().zip(&signs).zip(due).filter(|it| it.1 > 0);
+        let diagnoses = told.map(|((finding, sign), packets)| Diagnosis {
+            packets,
+            ..finding.diagnosis(self.direction, sign.packets)
+        });
+        (diagnoses.chain(self.untold(fleeting, "no sign has lasted"))).collect()
+    }
+
+    fn moment(&self, now: Time) -> Moment {
+        let passing = self.periods().rfind(|it| it.passed > 0);
+        let busy = self.periods().rfind(|it| it.lost + it.passed > 0);
+        Moment {
+            now,
+            passed_until: passing.map_or(Time::MIN, |it| it.end),
+            is_all_heard: busy.is_none_or(|it| it.end + HINDSIGHT <= now),
         }
-        diagnoses.extend(self.untold(fleeting, "no sign has lasted"));
-        diagnoses
     }
 
     fn case(&self) -> Case {
         let sampled = || (self.periods()).filter_map(|it| Some((it, it.telling_sample()?)));
-        let load = |it: &Period| Load {
-            start: it.start,
-            end: it.end,
-            passed_bytes: it.passed_bytes,
-            lost_bytes: (it.weighed_losses())
-                .map(|(it, packets)| u64::from(it.size) * packets)
-                .sum(),
-        };
         let rejections = self.periods().flat_map(|it| &it.rejections);
         Case {
             direction: self.direction,
             lost: pooled(sampled().map(|(it, _)| (&it.losses, it.lost))),
             passed: pooled(sampled().map(|(it, sample)| (sample, it.passed))),
             rejections: rejections.copied().collect(),
-            load: self.periods().map(load).collect(),
+            load: self.periods().flat_map(|it| &it.load).copied().collect(),
             usual_delay: super::chance::quantile(self.calm_delays.iter().copied(), 0.5),
+            clock_noise: clock_noise(&sampled().map(|it| it.0).collect::<Vec<_>>()).unwrap_or(0),
         }
     }
 }

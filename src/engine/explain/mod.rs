@@ -15,6 +15,7 @@ mod chance;
 mod charts;
 mod classes;
 mod congestion;
+mod curve;
 mod direct;
 mod flows;
 mod idle;
@@ -26,6 +27,7 @@ mod queue;
 mod rejections;
 mod rest;
 mod scope;
+mod signs;
 mod size;
 mod steady;
 

@@ -1,15 +1,17 @@
 //! `outage`: everything is lost for a time.
 
-use super::Packet;
 use super::chance::{Chance, Counts, quantile};
 use super::inquiry::{Finding, Inquiry, Times, duration, runs, span};
+use super::{Load, Packet};
 use crate::model::{Cause, Facts};
-use crate::time::{MILLISECOND, Nanos, Time};
+use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 use crate::units::{Count, Lasting, counted};
 
 /// A shorter run is a burst that met a full buffer. The fastest failovers take longer.
 const SHORTEST: Nanos = 20 * MILLISECOND;
 const FEWEST: usize = 5;
+/// An identical copy that was sent this soon after an outage may be taken for the one that was lost.
+const RESENT_WITHIN: Nanos = SECOND;
 /// The passed packets on either side of a run that show what is usual there.
 const NEIGHBOURS: usize = 20;
 
@@ -53,14 +55,15 @@ pub(super) fn outage(inquiry: &Inquiry<'_>, least_part: f64) -> Option<Finding> 
         format!("Looks like {what}.{}", said.sentence())
     };
     let times: Times = outages.iter().filter_map(|run| span(run)).collect();
+    let spans = outages.iter().filter_map(|run| span(run));
+    let resent: Times = spans
+        .map(|it| *it.start()..=*it.end() + RESENT_WITHIN)
+        .collect();
+    let covers =
+        move |it: &Packet| times.contains(it.time) || it.has_equal && resent.contains(it.time);
     Some(
-        Finding::new(
-            Cause::Outage,
-            facts,
-            move |it| times.contains(it.time),
-            tell,
-        )
-        .advising("Look for a link flap, a failover or a route change at that time."),
+        Finding::new(Cause::Outage, facts, covers, tell)
+            .advising("Look for a link flap, a failover or a route change at that time."),
     )
 }
 
@@ -97,7 +100,19 @@ fn outage_in<'a, 'b>(
     // When the traffic ends, flows that were dead already go on asking.
     let earlier = run[0].time - duration(run)..=run[0].time - 1;
     let is_aftermath = before == passed.len() && inquiry.counts_during(&earlier).lost >= run.len();
-    (lasts && !is_aftermath && (chance * (passed.len() + 1) as f64).is_rare()).then_some(run)
+    let is_rare = (chance * (passed.len() + 1) as f64).is_rare();
+    (lasts && !is_aftermath && is_rare && !has_passed_unseen(inquiry, run)).then_some(run)
+}
+
+/// Whether the totals show that much passed during a run, although the sample has none of it.
+fn has_passed_unseen(inquiry: &Inquiry<'_>, run: &[&Packet]) -> bool {
+    let load = &inquiry.case.load;
+    let later = &load[load.partition_point(|it| it.start < run[0].time)..];
+    let within = later
+        .iter()
+        .take_while(|it| it.end <= run[run.len() - 1].time);
+    let sum = within.filter(|it| !it.is_rough).copied().reduce(Load::and);
+    !inquiry.case.passed.is_whole() && sum.is_some_and(|it| it.passed_bytes > it.lost_bytes / 4)
 }
 
 /// A sparse sample has no packet in a short outage anyway. But in one, packets are lost about as

@@ -1,13 +1,16 @@
 //! What a live window tells of its packets, and how the samples of many are kept small and joined.
 
 use super::case::scrambled;
-use super::{Packet, Sample};
+use super::chance::quantile;
+use super::{Load, Packet, Sample};
 use crate::model::Direction;
 use crate::packet::Sighting;
-use crate::time::{Nanos, Time};
+use crate::time::{CRYSTAL_DRIFT, Nanos, Time};
+
+const MOST_DRIFT: f64 = 1.0 / CRYSTAL_DRIFT as f64;
 
 /// Packets that were chosen without regard to their kind.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Draw {
     /// Those that were chosen.
     pub packets: Vec<Packet>,
@@ -16,18 +19,6 @@ pub struct Draw {
 }
 
 impl Draw {
-    /// Some of `total` packets.
-    pub fn of(mut packets: Vec<Packet>, total: u64) -> Draw {
-        packets.truncate(usize::try_from(total).unwrap_or(usize::MAX));
-        Draw {
-            share: match total {
-                0 => 1.0,
-                _ => packets.len() as f64 / total as f64,
-            },
-            packets,
-        }
-    }
-
     /// So many of its packets, chosen by chance, and alike each time.
     fn thinned(&self, count: usize) -> Draw {
         let mut packets = self.packets.clone();
@@ -53,14 +44,18 @@ pub struct Period {
     pub start: Time,
     /// When it ended.
     pub end: Time,
-    /// How many packets it lost.
+    /// How many packets its verdict counts as lost. After an overflow, those are earlier windows'.
+    pub counted: u64,
+    /// How many of its own were lost; after an overflow, about how many.
     pub lost: u64,
     /// How many passed.
     pub passed: u64,
-    /// Their IP bytes.
-    pub passed_bytes: u64,
+    /// Its traffic, in one step or more.
+    pub load: Vec<Load>,
     /// The delay of one of them.
     pub delay: Option<Nanos>,
+    /// What was added to its delays for the difference between the points' clocks.
+    pub offset: Nanos,
     /// The lost packets of which enough is known.
     pub losses: Draw,
     /// Some of those that passed, if they were fetched.
@@ -79,13 +74,39 @@ impl Period {
         self.sample.as_ref().filter(|_| self.losses.share > 0.0)
     }
 
-    /// Its lost packets, each with how many it stands for.
-    pub(super) fn weighed_losses(&self) -> impl Iterator<Item = (&Packet, u64)> {
-        let losses = &self.losses.packets;
-        let due =
-            |count: usize| (u128::from(self.lost) * count as u128 / losses.len() as u128) as u64;
-        (losses.iter().enumerate()).map(move |(place, it)| (it, due(place + 1) - due(place)))
+    /// Joins the steps of its load, so that they are no more than `room`.
+    pub(super) fn coarsen(&mut self, room: usize) {
+        if self.load.len() > room {
+            let some = self.load.chunks(self.load.len().div_ceil(room.max(1)));
+            self.load = (some.filter_map(|it| it.iter().copied().reduce(Load::and))).collect();
+        }
     }
+}
+
+/// Each packet with its part of `total`.
+pub(super) fn shared_out(
+    packets: Vec<&Packet>,
+    total: u64,
+) -> impl Iterator<Item = (&Packet, u64)> {
+    let all = packets.len() as u128;
+    let due = move |count: usize| (u128::from(total) * count as u128 / all) as u64;
+    (packets.into_iter().enumerate()).map(move |(place, it)| (it, due(place + 1) - due(place)))
+}
+
+/// How far the offsets of these periods stray from an even drift, which is all that clocks do.
+pub(super) fn clock_noise(periods: &[&Period]) -> Option<Nanos> {
+    let (first, last) = (periods.first()?, periods.last()?);
+    let drift =
+        last.offset.saturating_sub(first.offset) as f64 / (last.end - first.end).max(1) as f64;
+    // A faster change is a better measurement of the offset, or a worse one.
+    let drift = drift.clamp(-MOST_DRIFT, MOST_DRIFT);
+    let strays = || {
+        let stray = |it: &&Period| {
+            it.offset.saturating_sub(first.offset) as f64 - drift * (it.end - first.end) as f64
+        };
+        periods.iter().map(stray)
+    };
+    Some((quantile(strays(), 1.0)? - quantile(strays(), 0.0)?) as Nanos)
 }
 
 /// Thins the densest draws until all fit, so that they end up alike. Each keeps a packet.

@@ -9,7 +9,7 @@ use super::inquiry::{Contrast, FEWEST, Inquiry, Times, runs};
 use crate::time::{MILLISECOND, Nanos, Time, seconds};
 
 /// Hosts add this much to a packet's time when they are busy.
-const LEAST_RISE: Nanos = MILLISECOND / 4;
+pub(super) const LEAST_RISE: Nanos = MILLISECOND / 4;
 /// The sampled packets that give a rate to about a fifth.
 const FEWEST_FOR_RATE: usize = 25;
 

@@ -266,13 +266,18 @@ fn spacing(inquiry: &Inquiry<'_>) -> Option<&'static str> {
         .sum();
     let spread = (squares / gaps - mean * mean) / (mean * (1.0 + mean));
     let noise = (8.0 / gaps.min(totals.passed as f64)).sqrt();
-    if is_bunched || totals_are_bunched(inquiry) || spread > 1.0 + (4.0 * noise).max(0.7) {
+    if is_bunched || totals_are_bunched(inquiry) || spread > burst_spread(noise) {
         Some("it comes in bursts")
     } else if spread < (1.0 - 3.0 * noise).clamp(0.2, 0.6) {
         Some("it comes at regular intervals")
     } else {
         None
     }
+}
+
+/// Loss is in bursts if it varies so many times as much as by chance. `noise` is that ratio's error.
+fn burst_spread(noise: f64) -> f64 {
+    1.0 + (4.0 * noise).max(0.7)
 }
 
 /// Sparse samples hide short bursts, but those make the exact totals waver more than chance does.
@@ -282,7 +287,9 @@ fn totals_are_bunched(inquiry: &Inquiry<'_>) -> bool {
     if case.passed.is_whole() || lost.len() < FEWEST_FOR_TOTALS.max(case.lost.packets.len()) {
         return false;
     }
-    let is_within = |it: &&Load| lost[0].time <= it.start && it.end <= lost[lost.len() - 1].time;
+    let is_within = |it: &&Load| {
+        !it.is_rough && lost[0].time <= it.start && it.end <= lost[lost.len() - 1].time
+    };
     let load = || case.load.iter().filter(is_within);
     let sum = |value: &dyn Fn(f64, f64) -> f64| {
         let steps = load().map(|it| {
@@ -301,6 +308,8 @@ fn totals_are_bunched(inquiry: &Inquiry<'_>) -> bool {
             .sum::<f64>()
     };
     let by_chance = lost_bytes * (1.0 - share) * sizes(2) / sizes(1);
-    let noise = (2.0 / load().count().max(1) as f64).sqrt();
-    sum(&|lost, sent| (lost - share * sent).powi(2)) > (1.0 + (4.0 * noise).max(0.7)) * by_chance
+    // The fewer losses a step has, the more its square varies.
+    let losses = lost.len() as f64 * case.lost.weight;
+    let noise = (2.0 / load().count().max(1) as f64 + 6.0 / losses).sqrt();
+    sum(&|lost, sent| (lost - share * sent).powi(2)) > burst_spread(noise) * by_chance
 }

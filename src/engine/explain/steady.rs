@@ -4,9 +4,10 @@
 //! such drop to a later one exactly the rate's worth of bytes passes, give or take a packet. Under
 //! any other loss, what passes wavers with what is sent, and with the luck of the drops besides.
 
+use super::Load;
 use super::chance::{Chance, quantile};
+use super::curve::Curve;
 use super::inquiry::{Inquiry, Times, during};
-use super::{Case, Load};
 use crate::time::{Nanos, Time, seconds};
 
 const FEWEST_LOST: usize = 10;
@@ -14,6 +15,8 @@ const FEWEST_LOST: usize = 10;
 const NEIGHBOURS: usize = 5;
 /// The packets that show it in a step of the totals.
 const STEP_PACKETS: f64 = 24.0;
+/// Totals must show a limit far more clearly where less than this share is lost.
+const SLIGHT_LOSS: f64 = 0.05;
 const FEWEST_STRETCHES: usize = 4;
 /// The packets that pass in a stretch, at least. The last scale is an eighth of all.
 const SCALES: [f64; 3] = [4.0, 16.0, 64.0];
@@ -29,54 +32,6 @@ pub(super) struct Steady {
     pub packet_size: f64,
     /// Whether what was sent meanwhile varied.
     pub resists_change: bool,
-}
-
-/// The bytes that had passed and been lost by each of some times.
-struct Curve(Vec<(Time, f64, f64)>);
-
-impl Curve {
-    fn of_packets(case: &Case) -> Curve {
-        let passed = case
-            .passed
-            .packets
-            .iter()
-            .map(|it| (it.time, f64::from(it.size) * case.passed.weight, 0.0));
-        let lost = case
-            .lost
-            .packets
-            .iter()
-            .map(|it| (it.time, 0.0, f64::from(it.size) * case.lost.weight));
-        let mut steps: Vec<_> = passed.chain(lost).collect();
-        steps.sort_by_key(|it| it.0);
-        Curve::summing(steps)
-    }
-
-    fn of_load(case: &Case) -> Curve {
-        let steps = case.load.iter().flat_map(|it| {
-            [
-                (it.start, 0.0, 0.0),
-                (it.end, it.passed_bytes as f64, it.lost_bytes as f64),
-            ]
-        });
-        Curve::summing(steps.collect())
-    }
-
-    fn summing(mut steps: Vec<(Time, f64, f64)>) -> Curve {
-        let mut sums = (0.0, 0.0);
-        for step in &mut steps {
-            sums = (sums.0 + step.1, sums.1 + step.2);
-            (step.1, step.2) = sums;
-        }
-        Curve(steps)
-    }
-
-    /// The last point at or before `time`.
-    fn at(&self, time: Time) -> (Time, f64, f64) {
-        let place = self.0.partition_point(|it| it.0 <= time);
-        place
-            .checked_sub(1)
-            .map_or((time, 0.0, 0.0), |it| self.0[it])
-    }
 }
 
 /// From one time when the limit seemed reached to a later one.
@@ -98,16 +53,21 @@ impl Stretch {
 }
 
 pub(super) fn steady(inquiry: &Inquiry<'_>) -> Option<Steady> {
-    let case = inquiry.case;
     if inquiry.lost.len() < FEWEST_LOST {
         return None;
     }
-    let is_exact = case.passed.is_whole();
     let packet_size = quantile(inquiry.lost.iter().map(|it| f64::from(it.size)), 0.75)?;
-    let (curve, marks) = match is_exact {
-        true => (Curve::of_packets(case), drops(inquiry)),
-        false => (Curve::of_load(case), lossy_steps(inquiry, packet_size)),
-    };
+    let curve = Curve::of(inquiry.case);
+    let at = |marks: Vec<Mark>, is_exact| steady_at(&curve, &marks, packet_size, is_exact);
+    match curve.has_every_packet {
+        true => at(drops(inquiry), true),
+        false => at(drops_in_load(inquiry), true)
+            .or_else(|| at(lossy_steps(inquiry, packet_size), false)),
+    }
+}
+
+/// The marks are exact if each is the time of a drop.
+fn steady_at(curve: &Curve, marks: &[Mark], packet_size: f64, is_exact: bool) -> Option<Steady> {
     // Other loss may go on throughout, so the times that lost most are tried by themselves too.
     let heavy = quantile(
         marks
@@ -126,15 +86,15 @@ pub(super) fn steady(inquiry: &Inquiry<'_>) -> Option<Steady> {
     choices.dedup_by(|some, all| 10 * some.len() >= 9 * all.len());
     let mut tries = Vec::new();
     for marks in choices.iter().filter(|it| !it.is_empty()) {
-        let all = curve.at(marks[marks.len() - 1]).1 - curve.at(marks[0]).1;
+        let all = curve.at(marks[marks.len() - 1]).passed - curve.at(marks[0]).passed;
         let scales = SCALES
             .map(|it| it * packet_size)
             .into_iter()
             .filter(|it| *it < all / 8.0);
         for least in scales.chain([(all / 8.0).max(2.0 * packet_size)]) {
             tries.extend(test(
-                &stretches(&curve, marks, least),
-                &curve,
+                &stretches(curve, marks, least),
+                curve,
                 packet_size,
                 is_exact,
             ));
@@ -167,6 +127,27 @@ fn drops(inquiry: &Inquiry<'_>) -> Vec<Mark> {
         }
     };
     (0..lost.len()).map(mark).collect()
+}
+
+/// The drops that end a step of the load, unless they have been explained.
+fn drops_in_load(inquiry: &Inquiry<'_>) -> Vec<Mark> {
+    let (load, sampled) = (&inquiry.case.load, &inquiry.case.lost.packets);
+    let mark = |(place, step): (usize, &Load)| {
+        // The drop may not be in the sample, so the latest that is stands for it.
+        let latest = sampled[..sampled.partition_point(|it| it.time <= step.end)].last()?;
+        during(&inquiry.lost, &(latest.time..=latest.time)).first()?;
+        let around =
+            &load[place.saturating_sub(NEIGHBOURS - 1)..load.len().min(place + NEIGHBOURS + 1)];
+        let around = around.iter().copied().reduce(Load::and)?;
+        Some(Mark {
+            time: step.end,
+            share: around.lost_bytes as f64
+                / (around.lost_bytes + around.passed_bytes).max(1) as f64,
+            packets: during(&inquiry.lost, &(step.start + 1..=step.end)).len(),
+        })
+    };
+    let drops = load.iter().enumerate().filter(|it| it.1.ends_in_loss);
+    drops.filter_map(mark).collect()
 }
 
 /// The times between two steps that both lost packets which are not explained yet.
@@ -209,12 +190,12 @@ fn stretches(curve: &Curve, marks: &[Time], least: f64) -> Vec<Stretch> {
         return stretches;
     };
     for (end, until) in points {
-        if until.1 - from.1 >= least && end > start {
+        if until.passed - from.passed >= least && end > start {
             stretches.push(Stretch {
                 start,
                 end,
-                passed: until.1 - from.1,
-                lost: until.2 - from.2,
+                passed: until.passed - from.passed,
+                lost: until.lost - from.lost,
             });
             (start, from) = (end, until);
         }
@@ -238,20 +219,17 @@ fn test(
     )?;
     // How much what is sent wavers, from each stretch against a like one that no drop marks out.
     let wavering = stretches.iter().filter_map(|it| {
-        let shift = if is_exact {
-            it.length() / 2
-        } else {
-            it.length()
+        let (shift, sides) = match curve.has_every_packet {
+            true => (it.length() / 2, 1.0),
+            false => (it.length(), 2.0),
         };
         let [from, until] = [it.start, it.end].map(|time| curve.at(time + shift));
-        let length = if is_exact {
-            it.length()
-        } else {
-            until.0 - from.0
+        let length = match curve.has_every_packet {
+            true => it.length(),
+            false => until.time - from.time,
         };
-        let sent =
-            (until.1 + until.2 - from.1 - from.2) * it.length() as f64 / length.max(1) as f64;
-        let sides = if is_exact { 1.0 } else { 2.0 };
+        let sent = (until.passed + until.lost - from.passed - from.lost) * it.length() as f64
+            / length.max(1) as f64;
         (length > 0).then(|| (sent - it.passed - it.lost).powi(2) / it.seconds() / sides)
     });
     // The median of a squared normal deviate is 0.45. A little more leaves room for error.
@@ -297,5 +275,7 @@ fn test(
         resists_change: wavering * sum(Stretch::seconds)
             > 4.0 * tight.len() as f64 * packet_size.powi(2),
     };
-    Some((chance, steady))
+    // Where little is lost, a sender that happens to be steady for a while gives the same sign.
+    let is_slight = !curve.has_every_packet && lost_share < SLIGHT_LOSS;
+    Some((chance * if is_slight { 1000.0 } else { 1.0 }, steady))
 }

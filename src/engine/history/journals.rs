@@ -104,3 +104,18 @@ pub(super) fn copies<'a>(sightings: impl Iterator<Item = &'a Sighting>, keys: &[
     }
     Named { names, crossed }
 }
+
+/// The IP bytes up to each of some times in order, since the one before.
+pub(super) fn volumes<'a>(
+    sightings: impl Iterator<Item = &'a Sighting>,
+    times: &[Time],
+) -> Vec<u32> {
+    let times = &times[..times.len().min(MAX_KEYS)];
+    let mut volumes = vec![0u32; times.len()];
+    for sighting in sightings {
+        if let Some(bytes) = volumes.get_mut(times.partition_point(|it| *it < sighting.time)) {
+            *bytes = bytes.saturating_add(sighting.ip_len);
+        }
+    }
+    volumes
+}

@@ -178,7 +178,15 @@ impl History {
                 Answer::Sifted(sifted.totals(&self.format.identity), sifted.aside)
             }
             Query::Alike(_, wanted) => Answer::Names(prints::alike(self.latest(), wanted)),
-            Query::Sample(span, spacing) => Answer::Names(self.sample(span, *spacing, register?)?),
+            Query::Sample(span, spacing, level) => {
+                Answer::Names(self.sample(span, *spacing, *level, register?)?)
+            }
+            Query::Volume(span, times) => {
+                let register = register?;
+                let measured =
+                    (self.sightings(span)?).filter(|it| register.aside(&it.flow).is_none());
+                Answer::Counts(journals::volumes(measured, times))
+            }
             _ => return None,
         })
     }
@@ -244,14 +252,22 @@ impl History {
     }
 
     /// `None` unless every window has a journal, and one answer holds the sample.
-    fn sample(&self, span: &Span, spacing: u32, register: &Register) -> Option<Vec<Sighting>> {
+    fn sample(
+        &self,
+        span: &Span,
+        spacing: u32,
+        level: Level,
+        register: &Register,
+    ) -> Option<Vec<Sighting>> {
         let (mut sample, mut dice) = (Vec::new(), Dice::new(span.first << 32));
         for window in self.windows(span)? {
             let journal = window.journal.as_ref()?;
-            let share = journal.level().scale() as f64 / f64::from(spacing);
+            let share = journal.level().max(level).scale() as f64 / f64::from(spacing);
             let mut place = dice.failures(share);
             while let Some(sighting) = journal.get(place) {
-                sample.extend(Some(*sighting).filter(|it| register.aside(&it.flow).is_none()));
+                let is_wanted =
+                    level.holds(sighting.key) && register.aside(&sighting.flow).is_none();
+                sample.extend(is_wanted.then_some(*sighting));
                 place = place.saturating_add(1).saturating_add(dice.failures(share));
             }
             (sample.len() <= MAX_KEYS).then_some(())?;
@@ -282,8 +298,13 @@ impl History {
 
     /// Every sighting of these windows, if all are kept.
     fn sightings(&self, span: &Span) -> Option<impl Iterator<Item = &Sighting>> {
-        let is_whole = |it: &Window| it.journal.as_ref().map(Journal::level) == Some(Level::FULL);
-        self.windows(span)?.all(is_whole).then_some(())?;
+        self.sightings_at(span, Level::FULL)
+    }
+
+    /// What is kept of them, if that includes all of one level.
+    fn sightings_at(&self, span: &Span, level: Level) -> Option<impl Iterator<Item = &Sighting>> {
+        let has_level = |it: &Window| it.journal.as_ref().is_some_and(|it| it.level() <= level);
+        self.windows(span)?.all(has_level).then_some(())?;
         self.kept_sightings(span)
     }
 
@@ -317,8 +338,11 @@ impl History {
         let (mut sketches, mut entries) = (Vec::new(), Vec::new());
         let level = match contents {
             Contents::Recorded(level) => level,
-            Contents::Renumbered => {
-                return Some((sketches, numbered_entries(identity, self.sightings(span)?)));
+            Contents::Renumbered(level) => {
+                let held = self
+                    .sightings_at(span, level)?
+                    .filter(|it| level.holds(it.key));
+                return Some((sketches, numbered_entries(identity, held)));
             }
             Contents::Sifted => {
                 let sifted = self.sifted(span, register)?;

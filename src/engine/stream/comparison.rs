@@ -257,7 +257,9 @@ impl Comparison {
                     true => annulled(verdict),
                     false => verdict,
                 };
-                self.samplings[verdict.direction].hold(docket, &rulings, &verdict);
+                let offsets = self.feeds.each_ref().map(|it| it.offset());
+                let offsets = offsets.along(verdict.direction);
+                self.samplings[verdict.direction].hold(docket, &rulings, &verdict, offsets);
                 events.extend(self.warnings(&verdict).map(Event::Warning));
                 events.push(Event::Verdict(verdict));
             }

@@ -34,6 +34,8 @@ pub(super) struct Pair {
     pub spans: BySide<Option<Span>>,
     pub totals: BySide<Totals>,
     pub has_repeats: bool,
+    /// Whether the points can renumber a sample.
+    pub has_evidence: bool,
 }
 
 impl Pair {
@@ -43,24 +45,23 @@ impl Pair {
         expected: usize,
         points: &mut Points<'_, '_, '_>,
     ) -> Result<Listing, OutOfReach> {
-        let recorded = Contents::Recorded(Level::FULL);
         // Copy numbers start again in each window, so in a sum of windows they can collide.
         let is_sum = self.spans.values().flatten().any(|span| span.count > 1);
-        let attempts = match (self.has_repeats, is_sum || self.format.is_mixed) {
-            (true, _) => &[Contents::Renumbered, recorded][..],
-            (false, true) => &[recorded, Contents::Renumbered],
-            (false, false) => &[recorded],
-        };
-        let samples = Level::samples().map(Contents::Recorded);
-        let mut is_unlistable = false;
-        for contents in attempts.iter().copied().chain(samples) {
-            if contents == recorded && is_unlistable {
-                continue;
-            }
-            match self.list_one(contents, expected, points)? {
-                Listing::Gone if contents == Contents::Renumbered => {}
-                Listing::Unlisted => is_unlistable = true,
-                done => return Ok(done),
+        for level in std::iter::once(Level::FULL).chain(Level::samples()) {
+            let (recorded, renumbered) = (Contents::Recorded(level), Contents::Renumbered(level));
+            let attempts = match level {
+                Level::FULL if self.has_repeats => &[renumbered, recorded][..],
+                Level::FULL if is_sum || self.format.is_mixed => &[recorded, renumbered],
+                _ if is_sum && self.has_evidence => &[recorded, renumbered],
+                _ => &[recorded],
+            };
+            for &contents in attempts {
+                match self.list_one(contents, expected, points)? {
+                    Listing::Gone if contents == renumbered => {}
+                    Listing::Unlisted if contents == renumbered => break,
+                    Listing::Unlisted => {}
+                    done => return Ok(done),
+                }
             }
         }
         Ok(Listing::Unlisted)

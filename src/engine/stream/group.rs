@@ -1,6 +1,7 @@
 //! Windows of both points that hold the same packets, but for loss and those near their cuts.
 
 use super::feed::Held;
+use super::leftover::Leftover;
 use crate::engine::query::Span;
 use crate::engine::sketch::Level;
 use crate::engine::window::{Oddities, SetAside, Totals};
@@ -93,6 +94,12 @@ impl Group {
     /// Whether its whole difference is known.
     pub fn is_listed(&self) -> bool {
         self.level == Some(Level::FULL)
+    }
+
+    /// Whether a leftover is from its own windows of the first point, whichever group settles it.
+    pub fn saw_first(&self, leftover: &Leftover) -> bool {
+        let is_within = |(from, until)| from <= leftover.seen.0 && leftover.seen.1 <= until;
+        leftover.side == Side::First && self.sides[Side::First].seen.is_some_and(is_within)
     }
 
     /// The first point's entries, and the second's.

@@ -66,10 +66,18 @@ pub(super) struct Docket {
     pub margins: BySide<u64>,
     /// The first point's leftovers that it passes on to the next group.
     pub postponed: u64,
+    /// Those of them that no earlier group passed on to it.
+    pub newly_postponed: Vec<Leftover>,
     pub delays: ByDirection<Option<Nanos>>,
 }
 
 impl Docket {
+    /// What its first point saw, the second did not, and no ruling speaks of yet.
+    pub fn unjudged(&self) -> impl Iterator<Item = &Leftover> + Clone {
+        let pooled = self.pooled.iter().filter(|it| self.group.saw_first(it));
+        pooled.chain(&self.newly_postponed)
+    }
+
     pub fn doubt_all(&mut self, doubt: Doubt) {
         self.doubt = self.doubt.or(Some(doubt));
         (self.cases.iter_mut()).for_each(|it| it.doubt = it.doubt.or(Some(doubt)));
@@ -317,6 +325,7 @@ impl Lane {
             spans: group.sides.map(|it| it.span),
             totals,
             has_repeats: group.has_repeats(),
+            has_evidence: context.has_evidence,
         }
     }
 
@@ -395,6 +404,8 @@ impl Lane {
         if let Some(next) = self.ledger.groups.front_mut() {
             next.inherited = postponed;
         }
+        let is_postponed =
+            |it: &&Leftover| it.has_equal() && it.group > group.number && group.saw_first(it);
         let mut docket = Docket {
             lane: self.direction,
             cases: Vec::new(),
@@ -403,6 +414,7 @@ impl Lane {
             doubt: gap_before.filter(|&why| why != Doubt::Overflow && level == Some(Level::FULL)),
             margins: self.margins(&group, level, reach),
             postponed,
+            newly_postponed: (self.ledger.waiting.iter().filter(is_postponed).cloned()).collect(),
             delays: std::mem::take(&mut self.timing.unreported),
             group,
         };

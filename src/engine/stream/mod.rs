@@ -17,13 +17,16 @@ mod lane;
 mod ledger;
 mod leftover;
 mod lessons;
+mod losses;
 mod pairing;
 mod points;
 mod pool;
+mod recent;
 mod sampling;
 mod sorting;
 mod symptoms;
 mod timing;
+mod volume;
 
 use self::comparison::Comparison;
 use self::court::Locale;

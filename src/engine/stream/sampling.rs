@@ -12,12 +12,13 @@ use super::court::Ruling;
 use super::group::{Group, covering};
 use super::lane::Docket;
 use super::leftover::Leftover;
+use super::losses::Losses;
 use super::points::Points;
-use crate::engine::evidence::Hearing;
-use crate::engine::explain::{Draw, Packet, Period, died_after};
-use crate::engine::key_of;
-use crate::engine::query::{Answer, Contents, Listed, MAX_KEYS, Query};
-use crate::model::{Direction, Fate, Side, Verdict};
+use super::volume::{Missing, Volume};
+use crate::engine::explain::{Draw, Packet, Period};
+use crate::engine::query::{Answer, Contents, Listed, MAX_KEYS, Query, Span};
+use crate::engine::{Level, key_of};
+use crate::model::{BySide, Direction, Fate, Side, Verdict};
 use crate::packet::{Flow, Identity, Role, Sighting};
 use crate::time::{Nanos, SECOND, Time, seconds};
 
@@ -34,34 +35,18 @@ const MOST_WANTED: f64 = 256.0;
 /// Whole traffic tells far more than a sample, so it is taken up to so many times what is wanted.
 const WHOLE_ACROSS_A_LINK: f64 = 1.5;
 const WHOLE_ON_ONE_HOST: f64 = 5.0;
-/// A sender that gets no answer tries again within this time.
-const LONGEST_BACKOFF: Nanos = 120 * SECOND;
-const MAX_DEATHS: usize = 1 << 13;
-
-/// The flows whose peers have not been heard since they lost a packet.
-#[derive(Default)]
-struct Deaths(HashMap<Flow, (Time, Nanos)>);
-
-impl Deaths {
-    /// Notes a lost packet, and returns the silence before its flow died. Call it in order of time.
-    fn note(&mut self, lost: &Sighting, hearing: &Hearing) -> Option<Nanos> {
-        let earlier = self.0.remove(&lost.flow);
-        let earlier = earlier.filter(|it| lost.time - it.0 <= LONGEST_BACKOFF);
-        let silence = died_after(earlier.map(|it| it.1), hearing)?;
-        if self.0.len() == MAX_DEATHS {
-            let mut times: Vec<_> = self.0.values().map(|it| it.0).collect();
-            let median = *times.select_nth_unstable(MAX_DEATHS / 2).1;
-            self.0.retain(|_, it| it.0 > median);
-        }
-        self.0.insert(lost.flow, (lost.time, silence));
-        Some(silence)
-    }
-}
+/// Fewer lost packets in a batch show no limit on the rate.
+const FEWEST_FOR_VOLUME: u64 = 4;
 
 /// A settled window that has no sample yet.
 struct Held {
     period: Period,
     group: Group,
+    /// The level of which all that did not pass is known.
+    level: Option<Level>,
+    volume: Volume,
+    /// The points' clock offsets at about its time.
+    offsets: BySide<Nanos>,
     /// The first point's leftovers, by their flows and its own times.
     missing: HashSet<(Flow, Time)>,
     /// Their keys. An equal of one cannot be timed.
@@ -79,7 +64,9 @@ pub(super) struct Sampling {
     wanted: f64,
     /// Resets and ICMP errors that are about this direction, for its next period.
     rejections: Vec<Sighting>,
-    deaths: Deaths,
+    losses: Losses,
+    /// Whether the latest window ended with the same packet at both points.
+    was_aligned: bool,
 }
 
 impl Sampling {
@@ -91,7 +78,8 @@ impl Sampling {
             latest_loss: Time::MIN,
             wanted: 0.0,
             rejections: Vec::new(),
-            deaths: Deaths::default(),
+            losses: Losses::default(),
+            was_aligned: false,
         }
     }
 
@@ -109,56 +97,70 @@ impl Sampling {
         self.rejections.extend(timed.take(room));
     }
 
-    /// Holds a settled window of this direction.
-    pub fn hold(&mut self, docket: &Docket, rulings: &[Ruling], verdict: &Verdict) {
-        let (group, lost) = (&docket.group, verdict.tally.lost);
-        let cases = || {
-            let all = docket.cases.iter().zip(rulings);
-            all.filter(|(_, it)| it.direction == self.direction)
-        };
-        // A table's entry lacks the time, the TTL and more.
-        let is_told = |it: &Leftover| it.is_whole && !it.sighting.is(Sighting::UNNAMED);
-        let mut losses: Vec<_> = cases()
-            .filter(|(case, it)| it.fate == Some(Fate::Lost) && is_told(case))
+    /// Holds a settled window of this direction. `offsets` are those of the points' clocks.
+    pub fn hold(
+        &mut self,
+        docket: &Docket,
+        rulings: &[Ruling],
+        verdict: &Verdict,
+        offsets: BySide<Nanos>,
+    ) {
+        let group = &docket.group;
+        let cases = docket.cases.iter().zip(rulings);
+        let cases: Vec<_> = cases
+            .filter(|it| it.1.direction == self.direction)
             .collect();
-        losses.sort_by_key(|(case, _)| case.seen.0);
-        let losses = losses.into_iter().map(|(case, it)| Packet {
-            died_after: self.deaths.note(&case.sighting, &it.heard.hearing),
-            ..Packet::new(&case.sighting, case.seen.0)
-                .lost_with(&it.heard.hearing, it.heard.packets)
+        let (lost, losses) = self.losses.draw(docket, &cases);
+        let surplus = cases.iter().filter(|it| it.1.seen_at == Side::Second);
+        let pooled = docket.pooled.iter().filter(|it| it.side == Side::Second);
+        let arrivals: Vec<_> = (surplus.map(|it| it.0).chain(pooled))
+            .filter(|it| !it.has_equal())
+            .map(|it| (it.sighting.key, it.seen.0))
+            .collect();
+        let judged = cases.iter().filter(|it| group.saw_first(it.0));
+        let judged = judged.map(|(case, it)| (*case, it.fate == Some(Fate::Lost)));
+        let missing = judged.chain(docket.unjudged().map(|it| (it, true)));
+        let sizes = missing.clone().map(|(it, is_lost)| Missing {
+            time: it.sighting.time,
+            seen: it.seen.0,
+            bytes: it.sighting.ip_len.into(),
+            is_lost,
         });
-        let arrivals: Vec<_> = cases()
-            .filter(|(case, it)| it.seen_at == Side::Second && !case.has_equal())
-            .map(|(case, _)| (case.sighting.key, case.seen.0))
-            .collect();
-        let missing = cases().filter(|(_, it)| it.seen_at == Side::First);
-        let missing = missing.map(|(case, _)| &case.sighting);
-        let [first, second] = group.sides.into_array();
-        let (start, end) = first.times.unwrap_or((group.start, group.end));
+        let missing = missing.map(|(it, _)| &it.sighting);
+        let was_aligned = std::mem::replace(&mut self.was_aligned, group.is_aligned);
+        let sizes = group.is_listed().then(|| sizes.collect());
+        let is_clean = was_aligned && group.is_aligned && group.crossed == 0;
+        let is_rough = !is_clean && docket.level != Some(Level::FULL);
+        let volume = Volume::of(group, sizes, offsets[Side::First], is_rough);
         let period = Period {
             direction: self.direction,
-            start,
-            end,
+            start: volume.whole.start,
+            end: volume.whole.end,
+            counted: verdict.tally.lost,
             lost,
             passed: verdict.tally.received,
-            passed_bytes: second.totals.bytes.min(first.totals.bytes),
+            load: vec![volume.whole],
             delay: verdict.delay,
-            losses: Draw::of(losses.collect(), lost),
+            offset: offsets[Side::Second] - offsets[Side::First],
+            losses,
             sample: None,
-            unnamed_arrivals: second.packets[self.direction]
+            unnamed_arrivals: group.sides[Side::Second].packets[self.direction]
                 .saturating_sub(verdict.tally.received + arrivals.len() as u64),
             arrivals,
             rejections: std::mem::take(&mut self.rejections),
         };
+        if lost > 0 {
+            self.latest_loss = period.end;
+        }
         self.held.push_back(Held {
             period,
             group: group.clone(),
+            level: docket.level,
+            volume,
+            offsets,
             missing: missing.clone().map(|it| (it.flow, it.time)).collect(),
             missing_keys: missing.map(|it| it.key).collect(),
         });
-        if lost > 0 {
-            self.latest_loss = end;
-        }
     }
 
     /// The periods that are due, or all. `identity` is `None` where the points give no samples.
@@ -186,7 +188,10 @@ impl Sampling {
             };
             let mut batch: Vec<Held> = self.held.drain(..count.max(1)).collect();
             match identity.filter(|_| is_near_loss) {
-                Some(identity) => _ = self.sample(&mut batch, identity, points),
+                Some(identity) => {
+                    self.measure(&mut batch, points);
+                    self.sample(&mut batch, identity, points);
+                }
                 None => self.wanted = 0.0,
             }
             periods.extend(batch.into_iter().map(|it| it.period));
@@ -218,6 +223,24 @@ impl Sampling {
         }
     }
 
+    /// Gives each period of a batch its load in steps, if the first point can tell.
+    fn measure(&self, batch: &mut [Held], points: &mut Points<'_, '_, '_>) -> Option<()> {
+        let listed = batch.iter().filter(|it| it.group.is_listed());
+        let lost: u64 = listed.map(|it| it.period.lost).sum();
+        let mut times: Vec<Time> = batch.iter().flat_map(|it| it.volume.times()).collect();
+        *times.last_mut()? = Time::MAX;
+        (lost >= FEWEST_FOR_VOLUME && times.len() <= MAX_KEYS).then_some(())?;
+        let query = Query::Volume(span(batch, Side::First)?, times);
+        let Ok(Answer::Counts(sent)) = points.ask(self.direction.first_point(), &query) else {
+            return None;
+        };
+        let mut sent = sent.into_iter();
+        for held in batch {
+            held.period.load = held.volume.steps(&mut sent);
+        }
+        Some(())
+    }
+
     /// Gives each period of a batch its sample, if the points can tell.
     fn sample(
         &mut self,
@@ -225,26 +248,30 @@ impl Sampling {
         identity: &Identity,
         points: &mut Points<'_, '_, '_>,
     ) -> Option<()> {
-        let spacing = self.spacing(batch);
-        let span = |side| covering(batch.iter().filter_map(|it| it.group.sides[side].span));
+        // After an overflow, only of these packets is it known whether they passed.
+        let level = batch.iter().filter_map(|it| it.level).max()?;
+        let spacing = self.spacing(batch).max(level.scale() as u32);
         let mut ask = |side, query| {
             let point = self.direction.point_at(side);
             let Ok(Answer::Names(mut sightings)) = points.ask(point, &query) else {
                 return None;
             };
             (sightings.iter_mut()).for_each(|it| it.key = key_of(identity, it));
-            Some((sightings, points.feeds[point].offset()))
+            Some(sightings)
         };
-        let (sent, first_offset) = ask(Side::First, Query::Sample(span(Side::First)?, spacing))?;
+        let sent = ask(
+            Side::First,
+            Query::Sample(span(batch, Side::First)?, spacing, level),
+        )?;
         let mut keys: Vec<u64> = sent.iter().map(|it| it.key).collect();
         keys.sort_unstable();
         keys.dedup();
-        let (arrived, second_offset) = match span(Side::Second).filter(|_| !keys.is_empty()) {
+        let arrived = match span(batch, Side::Second).filter(|_| !keys.is_empty()) {
             Some(span) => {
                 let listed = Listed {
                     cleared: Vec::new(),
                     span,
-                    contents: Contents::Renumbered,
+                    contents: Contents::Renumbered(Level::FULL),
                     keys,
                     is_complete: false,
                 };
@@ -257,20 +284,21 @@ impl Sampling {
             .collect();
         let mut samples = vec![Vec::new(); batch.len()];
         for first in &sent {
-            let time = first.time + first_offset;
-            let place = batch[1..].partition_point(|it| it.period.start <= time);
-            let (held, packet) = (&batch[place], Packet::new(first, time));
+            let time = |held: &Held| first.time + held.offsets[Side::First];
+            let place = batch[1..].partition_point(|it| it.period.start <= time(it));
+            let held = &batch[place];
+            let packet = Packet::new(first, time(held));
             // A packet near a cut may have been judged with either neighbour.
             let nearby = || batch.iter().chain(self.held.front());
             let is_missing = nearby().any(|it| it.missing.contains(&(first.flow, first.time)));
             let is_repeated = nearby().any(|it| it.missing_keys.contains(&first.key));
             samples[place].extend(match arrived.get(&first.key) {
-                Some(second) if !is_repeated && !second.is(Sighting::HAS_EQUAL) => {
-                    Some(packet.arriving_as(second, Some(second.time + second_offset - time)))
-                }
+                Some(second) if !is_repeated && !second.is(Sighting::HAS_EQUAL) => Some(
+                    packet.arriving_as(second, Some(second.time + held.period.offset - first.time)),
+                ),
                 Some(second) if !is_missing => Some(packet.arriving_as(second, None)),
                 // It passed in other pieces, or beyond the batch's end.
-                None if held.group.is_listed() && !is_repeated => Some(packet),
+                None if !is_repeated => Some(packet),
                 _ => None,
             });
         }
@@ -282,4 +310,9 @@ impl Sampling {
         }
         Some(())
     }
+}
+
+/// The windows of a batch at one point.
+fn span(batch: &[Held], side: Side) -> Option<Span> {
+    covering(batch.iter().filter_map(|it| it.group.sides[side].span))
 }

@@ -270,8 +270,8 @@ impl Query {
     fn of(query: engine::Query) -> Option<Query> {
         let contents = |contents| match contents {
             engine::Contents::Recorded(level) => Some(Contents::Recorded(level.0)),
-            engine::Contents::Renumbered => Some(Contents::Renumbered),
-            engine::Contents::Sifted => None,
+            engine::Contents::Renumbered(Level::FULL) => Some(Contents::Renumbered),
+            engine::Contents::Renumbered(_) | engine::Contents::Sifted => None,
         };
         Some(match query {
             engine::Query::Windows(poll) => Query::Windows {
@@ -375,7 +375,7 @@ impl From<Contents> for engine::Contents {
     fn from(contents: Contents) -> engine::Contents {
         match contents {
             Contents::Recorded(level) => Self::Recorded(Level(level)),
-            Contents::Renumbered => Self::Renumbered,
+            Contents::Renumbered => Self::Renumbered(Level::FULL),
         }
     }
 }

@@ -313,6 +313,7 @@ impl Gathered {
             end: times.end - offset,
             passed_bytes: bytes.passed,
             lost_bytes: bytes.lost,
+            ..Load::default()
         });
         Some(explain::Case {
             direction,
@@ -321,6 +322,7 @@ impl Gathered {
             rejections: self.rejections.finish().0,
             load: load.collect(),
             usual_delay: None,
+            clock_noise: 0,
         })
     }
 }

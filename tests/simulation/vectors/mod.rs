@@ -96,6 +96,9 @@ fn protocol_1_is_as_released() {
 fn protocol_2_keeps_its_bytes() {
     let frames = include_str!("protocol-1.txt").lines();
     let frames: Vec<_> = frames.filter(|it| it.starts_with("frame ")).collect();
-    let script = frames.join("\n") + "\n" + include_str!("protocol-2.txt");
+    let script = frames.join("\n")
+        + "\n"
+        + include_str!("protocol-2.txt")
+        + include_str!("protocol-2-causes.txt");
     check(Version::Two, &script);
 }

@@ -458,10 +458,6 @@ fn lacks<'a>(
 
 /// Notes a time in a bounded map, which forgets the older half when it is full.
 fn remember<K: std::hash::Hash + Eq>(times: &mut HashMap<K, Time>, key: K, now: Time) {
-    if times.len() >= MAX_REMEMBERED {
-        let mut all: Vec<Time> = times.values().copied().collect();
-        let middle = *all.select_nth_unstable(MAX_REMEMBERED / 2).1;
-        times.retain(|_, time| *time > middle);
-    }
+    super::recent::make_room(times, MAX_REMEMBERED, |it| *it);
     times.insert(key, now);
 }

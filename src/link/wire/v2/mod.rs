@@ -18,7 +18,7 @@ use crate::iblt::hybrid::{GuaranteeRows, HashedRows};
 use crate::link;
 use crate::model::ByDirection;
 use crate::packet::{ProbeEnd, ProbeLinks};
-use crate::time::MILLISECOND;
+use crate::time::{MILLISECOND, Time};
 
 /// A port, and its address unless a peer of protocol 1 told of it.
 type End = (u16, Option<IpAddr>);
@@ -73,6 +73,9 @@ enum Query {
     Glimpses(Word, bool),
     Alike(Word, Vec<u32>),
     Sample(Span, u32),
+    /// Each time is counted from the one before, and the first from 0.
+    Volume(Span, Vec<i64>),
+    SampleOfLevel(Span, u32, u8),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -108,6 +111,7 @@ enum Contents {
     Recorded(u8),
     Renumbered,
     Sifted,
+    RenumberedSample(u8),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -147,6 +151,19 @@ fn words(keys: Vec<u64>) -> Vec<Word> {
 
 fn keys(words: Vec<Word>) -> Vec<u64> {
     words.into_iter().map(|it| it.0).collect()
+}
+
+fn gaps(times: Vec<Time>) -> Vec<i64> {
+    let gap = |before: &mut i64, it: Time| Some(it.0.wrapping_sub(std::mem::replace(before, it.0)));
+    times.into_iter().scan(0, gap).collect()
+}
+
+fn times(gaps: Vec<i64>) -> Vec<Time> {
+    let time = |sum: &mut i64, gap: i64| {
+        *sum = sum.wrapping_add(gap);
+        Some(Time(*sum))
+    };
+    gaps.into_iter().scan(0, time).collect()
 }
 
 fn cleared(spans: Vec<engine::WindowSpan>, session: Option<u64>) -> Vec<Cleared> {
@@ -243,7 +260,11 @@ impl From<engine::Query> for Query {
             Own::Sift(span) => Query::Sift(span.into()),
             Own::Glimpses(session, turns) => Query::Glimpses(Word(session), turns),
             Own::Alike(session, prints) => Query::Alike(Word(session), prints),
-            Own::Sample(span, spacing) => Query::Sample(span.into(), spacing),
+            Own::Sample(span, spacing, Level::FULL) => Query::Sample(span.into(), spacing),
+            Own::Sample(span, spacing, level) => {
+                Query::SampleOfLevel(span.into(), spacing, level.0)
+            }
+            Own::Volume(span, times) => Query::Volume(span.into(), gaps(times)),
         }
     }
 }
@@ -310,7 +331,11 @@ impl From<Query> for engine::Query {
             Query::Sift(span) => Self::Sift(span.into()),
             Query::Glimpses(session, turns) => Self::Glimpses(session.0, turns),
             Query::Alike(session, prints) => Self::Alike(session.0, prints),
-            Query::Sample(span, spacing) => Self::Sample(span.into(), spacing),
+            Query::Sample(span, spacing) => Self::Sample(span.into(), spacing, Level::FULL),
+            Query::SampleOfLevel(span, spacing, level) => {
+                Self::Sample(span.into(), spacing, Level(level))
+            }
+            Query::Volume(span, gaps) => Self::Volume(span.into(), times(gaps)),
         }
     }
 }
@@ -393,7 +418,8 @@ impl From<engine::Contents> for Contents {
     fn from(contents: engine::Contents) -> Contents {
         match contents {
             engine::Contents::Recorded(level) => Contents::Recorded(level.0),
-            engine::Contents::Renumbered => Contents::Renumbered,
+            engine::Contents::Renumbered(Level::FULL) => Contents::Renumbered,
+            engine::Contents::Renumbered(level) => Contents::RenumberedSample(level.0),
             engine::Contents::Sifted => Contents::Sifted,
         }
     }
@@ -403,7 +429,8 @@ impl From<Contents> for engine::Contents {
     fn from(contents: Contents) -> engine::Contents {
         match contents {
             Contents::Recorded(level) => Self::Recorded(Level(level)),
-            Contents::Renumbered => Self::Renumbered,
+            Contents::Renumbered => Self::Renumbered(Level::FULL),
+            Contents::RenumberedSample(level) => Self::Renumbered(Level(level)),
             Contents::Sifted => Self::Sifted,
         }
     }
