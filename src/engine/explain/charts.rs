@@ -14,6 +14,7 @@ use crate::units::Count;
 const MAX_KINDS: usize = 12;
 const MAX_POINTS: usize = 1200;
 const RATE_STEPS: i64 = 60;
+const FEWEST_RATE_STEPS: i64 = 8;
 
 /// `is_open` tells the packets that no earlier finding has taken.
 pub(super) fn chart(
@@ -157,20 +158,20 @@ fn delay(case: &Case, is_its: &dyn Fn(&Packet) -> bool) -> Chart {
 
 /// Around the time of the drops, from the exact totals.
 fn rate(case: &Case, covers: &dyn Fn(&Packet) -> bool) -> Option<Chart> {
-    let mut drops = case
-        .lost
-        .packets
-        .iter()
-        .filter(|it| covers(it))
-        .map(|it| it.time);
-    let (first, last) = (drops.next()?, drops.next_back()?);
+    let drops = case.lost.packets.iter().filter(|it| covers(it));
+    let drops: Vec<Time> = drops.map(|it| it.time).collect();
+    let pause = drops.windows(2).map(|it| it[1] - it[0]).max()?;
+    let (first, last) = (drops[0], drops[drops.len() - 1]);
     let shown = first - (last - first)..=last + (last - first);
     let load: Vec<_> = case
         .load
         .iter()
         .filter(|it| it.end > *shown.start() && it.start < *shown.end())
         .collect();
-    let steps = load.chunks_exact(load.len().div_ceil(RATE_STEPS as usize).max(1));
+    // A sender that bursts and pauses keeps to the rate only over both.
+    let count =
+        ((load.last()?.end - load[0].start) / pause.max(1)).clamp(FEWEST_RATE_STEPS, RATE_STEPS);
+    let steps = load.chunks_exact(load.len().div_ceil(count as usize));
     let (start, mut step) = (load.first()?.start, 0);
     let mut bits = |steps: &[&super::Load]| {
         step = steps[steps.len() - 1].end - steps[0].start;
