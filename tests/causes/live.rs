@@ -1,5 +1,6 @@
 //! What `watch` and `collect` say of a limit on the rate, where too much passes to be sampled whole.
 
+use std::collections::HashMap;
 use std::ops::Range;
 
 use tapdiff::internals::{Cause, Diagnosis};
@@ -12,26 +13,49 @@ use crate::support::{MS, SECOND, START};
 
 const PAYLOAD: usize = 1200;
 
-/// A stream of 1.5 times the rate during `times`, through a policer.
-fn policed(bytes_per_second: f64, times: Range<i64>) -> Trace {
+/// 1.5 times this rate during `times`.
+fn overload(bytes_per_second: f64, times: Range<i64>) -> Vec<Packet> {
     let like = packet(UDP, [40_000, 5004], 0, PAYLOAD);
     let gap = (like.ip_len() as f64 * 1e9 / (1.5 * bytes_per_second)) as i64;
     let mut rng = fastrand::Rng::with_seed(1);
-    let stream = (times.step_by(gap as usize).zip(0..)).map(|(time, number)| Packet {
+    let packet = |(time, number): (i64, u32)| Packet {
         time: START + time + rng.i64(0..3 * gap),
         id: number as u16,
         position: number,
         ..like
-    });
-    let burst = 20.0 * like.ip_len() as f64;
+    };
+    times.step_by(gap as usize).zip(0..).map(packet).collect()
+}
+
+fn policed(bytes_per_second: f64, times: Range<i64>) -> Trace {
+    let burst = 20.0 * PAYLOAD as f64;
     let (mut tokens, mut filled) = (burst, START);
-    dropping(stream.collect::<Vec<_>>(), |it| {
+    dropping(overload(bytes_per_second, times), |it| {
         tokens = burst.min(tokens + (it.time - filled) as f64 / 1e9 * bytes_per_second);
         filled = it.time;
         let drops = tokens < it.ip_len() as f64;
         tokens -= if drops { 0.0 } else { it.ip_len() as f64 };
         drops
     })
+}
+
+fn queued(bytes_per_second: f64, times: Range<i64>, longest_wait: i64) -> Trace {
+    let (mut free_at, mut waits) = (0, HashMap::new());
+    let name = |it: &Packet| (it.src, it.dst, it.id, it.position);
+    let mut trace = dropping(overload(bytes_per_second, times), |it| {
+        let leaves = it.time.max(free_at) + (it.ip_len() as f64 * 1e9 / bytes_per_second) as i64;
+        let drops = leaves - it.time > longest_wait;
+        if !drops {
+            free_at = leaves;
+            waits.insert(name(it), leaves - it.time);
+        }
+        drops
+    });
+    for it in &mut trace.points[1] {
+        it.time += waits.get(&name(it)).unwrap_or(&0);
+    }
+    trace.points[1].sort_by_key(|it| it.time);
+    trace
 }
 
 fn named(causes: &[Diagnosis], cause: Cause) -> usize {
@@ -83,4 +107,16 @@ fn a_slow_policer_is_named_on_a_busy_host() {
             "{lag} ms: {causes:?}"
         );
     }
+}
+
+#[test]
+fn a_queue_that_also_holds_up_the_probe_link_is_a_queue() {
+    let (times, wait) = (3 * SECOND..20 * SECOND, 8 * MS);
+    let trace = queued(2e6, times.clone(), wait);
+    let mut world = World::of_probes();
+    world.faults[1].queued = (times, wait);
+    let causes = world.run(&trace).causes;
+    assert_eq!(named(&causes, Cause::Policer), 0, "{causes:?}");
+    let queue = named(&causes, Cause::Queue);
+    assert!(20 * queue >= 19 * trace.lost.len(), "{causes:?}");
 }

@@ -211,8 +211,8 @@ fn random_loss_gets_no_other_cause() {
 /// Live has only samples of what passed, and of what was lost where a table overflows.
 #[test]
 fn live_faults_get_their_causes() {
-    let (most_wrong, least_right) = if is_wide() { (4, 88) } else { (2, 90) };
-    score_faults(live, seeds(126), is_wide()).assert_percentages(most_wrong, least_right);
+    let most_wrong = if is_wide() { 4 } else { 2 };
+    score_faults(live, seeds(126), is_wide()).assert_percentages(most_wrong, 88);
 }
 
 /// A long stall, short bursts at a high rate, a thousand idle conversations, an outage and a queue

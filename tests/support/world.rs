@@ -29,6 +29,8 @@ pub struct Faults {
     pub unreachable: Range<i64>,
     pub restarting: Range<i64>,
     pub dropping: Range<i64>,
+    /// When queries wait in a queue on their way to it, and for how long.
+    pub queued: (Range<i64>, i64),
 }
 
 /// Where the points are, and so what their hosts know of a frame.
@@ -215,6 +217,8 @@ impl Source for Probe<'_> {
         };
         // The way there is the longer one.
         let (there, back) = (world.round_trip * 3 / 4, world.round_trip / 4);
+        let (queued, wait) = &world.faults[self.point].queued;
+        let there = there + if queued.contains(&self.now) { *wait } else { 0 };
         let mut rng = fastrand::Rng::with_seed((self.now + self.point as i64) as u64);
         Some(Reply {
             answer,

@@ -80,7 +80,9 @@ fn candidates<'a>(inquiry: &Inquiry<'a>) -> (Vec<Candidate<'a>>, usize) {
     let mut packets: HashMap<Scope, [Vec<&Packet>; 2]> = several
         .map(|(scope, _)| (scope, Default::default()))
         .collect();
-    for (list, all) in [&inquiry.lost, &inquiry.passed].into_iter().enumerate() {
+    // What passed speaks against a filter, even where another cause has taken it out.
+    let passed = inquiry.case.passed.packets.iter().collect();
+    for (list, all) in [&inquiry.lost, &passed].into_iter().enumerate() {
         for it in all {
             for scope in scopes_of(it) {
                 if let Some(lists) = packets.get_mut(&scope) {
@@ -127,7 +129,9 @@ fn is_blocked(
     };
     let is_other = |it: &Packet| !scope.holds(&it.flow) && !dead.contains(&it.flow);
     let meanwhile = inquiry.contrast_during(&times, is_other).kind;
-    let others_pass = meanwhile.passed >= FEWEST && inquiry.share(meanwhile) < 0.5;
+    // For as long as a bulk sender keeps a bucket empty, a small stream can lose everything.
+    let most = if rest.passed > 0 { 0.25 } else { 0.5 };
+    let others_pass = meanwhile.passed >= FEWEST && inquiry.share(meanwhile) < most;
 
     // It is to be told from the worst that the like packets fared.
     let mut usual = meanwhile.next_lost();

@@ -8,9 +8,11 @@ use std::collections::VecDeque;
 
 use foldhash::HashMap;
 
-use super::period::{Period, clock_noise, make_room, pooled, shared_out};
+use super::chance::quantile;
+use super::clocks::Clocks;
+use super::period::{Period, make_room, pooled, shared_out};
 use super::signs::{HINDSIGHT, Moment, Sign, Trust};
-use super::{Case, Explanation, Packet};
+use super::{Case, Draw, Explanation, Packet};
 use crate::model::{Cause, Diagnosis, Direction, Facts};
 use crate::time::{Nanos, SECOND, Time};
 use crate::units::counted;
@@ -51,6 +53,7 @@ pub struct Explainer {
     /// Lost packets that had to be let go, or that too little is known of.
     unknown: u64,
     calm_delays: VecDeque<Nanos>,
+    clocks: Clocks,
     /// Since when each cause has been found at every weighing.
     found_since: HashMap<Cause, Time>,
     /// The causes that the held packets were given, by their times and keys.
@@ -67,6 +70,7 @@ impl Explainer {
             entries: VecDeque::new(),
             unknown: 0,
             calm_delays: VecDeque::new(),
+            clocks: Clocks::default(),
             found_since: HashMap::default(),
             told: HashMap::default(),
             weighed: Time::MIN,
@@ -87,6 +91,7 @@ impl Explainer {
             }
             self.calm_delays.push_back(delay);
         }
+        self.clocks.add(period.end, period.offset);
         let arrivals = std::mem::take(&mut period.arrivals);
         let (counted, unnamed) = (period.counted, period.unnamed_arrivals);
         self.entries.push_back(Entry {
@@ -291,16 +296,29 @@ impl Explainer {
     }
 
     fn case(&self) -> Case {
-        let sampled = || (self.periods()).filter_map(|it| Some((it, it.telling_sample()?)));
+        let line = self.clocks.line();
+        let corrected = |period: &'_ Period, mut sample: Draw| {
+            let correction = line
+                .as_ref()
+                .map_or(0, |it| it.correction(period.end, period.offset));
+            let delays = sample.packets.iter_mut().filter_map(|it| it.delay.as_mut());
+            delays.for_each(|it| *it = it.saturating_add(correction));
+            sample
+        };
+        let sampled: Vec<(&Period, Draw)> = (self.periods())
+            .filter_map(|it| Some((it, corrected(it, it.telling_sample()?.clone()))))
+            .collect();
+        let lasts = (sampled.first().zip(sampled.last()))
+            .map_or(0, |(first, last)| last.0.end - first.0.start);
         let rejections = self.periods().flat_map(|it| &it.rejections);
         Case {
             direction: self.direction,
-            lost: pooled(sampled().map(|(it, _)| (&it.losses, it.lost))),
-            passed: pooled(sampled().map(|(it, sample)| (sample, it.passed))),
+            lost: pooled(sampled.iter().map(|(it, _)| (&it.losses, it.lost))),
+            passed: pooled(sampled.iter().map(|(it, sample)| (sample, it.passed))),
             rejections: rejections.copied().collect(),
             load: self.periods().flat_map(|it| &it.load).copied().collect(),
-            usual_delay: super::chance::quantile(self.calm_delays.iter().copied(), 0.5),
-            clock_noise: clock_noise(&sampled().map(|it| it.0).collect::<Vec<_>>()).unwrap_or(0),
+            usual_delay: quantile(self.calm_delays.iter().copied(), 0.5),
+            clock_noise: line.map_or(0, |it| it.noise(lasts)),
         }
     }
 }

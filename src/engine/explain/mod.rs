@@ -14,6 +14,7 @@ mod case;
 mod chance;
 mod charts;
 mod classes;
+mod clocks;
 mod congestion;
 mod curve;
 mod direct;
@@ -32,6 +33,7 @@ mod size;
 mod steady;
 
 pub use case::{Case, Dice, Load, Packet, Reservoir, Sample, died_after};
+pub use clocks::Offset;
 pub use live::Explainer;
 pub use period::{Draw, Period};
 pub use scope::Services;

@@ -1,14 +1,16 @@
 //! `outage`: everything is lost for a time.
 
+use super::Packet;
 use super::chance::{Chance, Counts, quantile};
 use super::inquiry::{Finding, Inquiry, Times, duration, runs, span};
-use super::{Load, Packet};
 use crate::model::{Cause, Facts};
 use crate::time::{MILLISECOND, Nanos, SECOND, Time};
 use crate::units::{Count, Lasting, counted};
 
 /// A shorter run is a burst that met a full buffer. The fastest failovers take longer.
 const SHORTEST: Nanos = 20 * MILLISECOND;
+const LONGEST_BURST: Nanos = 500 * MILLISECOND;
+const HEAVY_LOSS: f64 = 0.05;
 const FEWEST: usize = 5;
 /// An identical copy that was sent this soon after an outage may be taken for the one that was lost.
 const RESENT_WITHIN: Nanos = SECOND;
@@ -101,18 +103,28 @@ fn outage_in<'a, 'b>(
     let earlier = run[0].time - duration(run)..=run[0].time - 1;
     let is_aftermath = before == passed.len() && inquiry.counts_during(&earlier).lost >= run.len();
     let is_rare = (chance * (passed.len() + 1) as f64).is_rare();
-    (lasts && !is_aftermath && is_rare && !has_passed_unseen(inquiry, run)).then_some(run)
+    (lasts && !is_aftermath && is_rare && !may_have_passed_unseen(inquiry, run)).then_some(run)
 }
 
-/// Whether the totals show that much passed during a run, although the sample has none of it.
-fn has_passed_unseen(inquiry: &Inquiry<'_>, run: &[&Packet]) -> bool {
-    let load = &inquiry.case.load;
-    let later = &load[load.partition_point(|it| it.start < run[0].time)..];
-    let within = later
-        .iter()
-        .take_while(|it| it.end <= run[run.len() - 1].time);
-    let sum = within.filter(|it| !it.is_rough).copied().reduce(Load::and);
-    !inquiry.case.passed.is_whole() && sum.is_some_and(|it| it.passed_bytes > it.lost_bytes / 4)
+/// Whether packets may have passed during a run, although a sparse sample has none.
+fn may_have_passed_unseen(inquiry: &Inquiry<'_>, run: &[&Packet]) -> bool {
+    let (load, first, last) = (&inquiry.case.load, run[0].time, run[run.len() - 1].time);
+    let time_with = |has_passed: bool| -> Nanos {
+        let later = &load[load.partition_point(|it| it.start < first)..];
+        let within = later.iter().take_while(|it| it.end <= last);
+        let alike = within.filter(|it| !it.is_rough && (it.passed_bytes > 0) == has_passed);
+        alike.map(|it| it.end - it.start).sum()
+    };
+    let own = Counts {
+        lost: run.len(),
+        passed: 0,
+    };
+    let around = inquiry.counts_during(&(first - SECOND..=last + SECOND));
+    // Amid heavy loss it may be a burst that met a limit on the rate, unless the totals deny that.
+    let may_be_burst = last - first < LONGEST_BURST
+        && inquiry.share(around.without(own)) > HEAVY_LOSS
+        && time_with(false) < (last - first) / 2;
+    !inquiry.case.passed.is_whole() && (may_be_burst || time_with(true) > (last - first) / 4)
 }
 
 /// A sparse sample has no packet in a short outage anyway. But in one, packets are lost about as

@@ -1,13 +1,10 @@
 //! What a live window tells of its packets, and how the samples of many are kept small and joined.
 
 use super::case::scrambled;
-use super::chance::quantile;
-use super::{Load, Packet, Sample};
+use super::{Load, Offset, Packet, Sample};
 use crate::model::Direction;
 use crate::packet::Sighting;
-use crate::time::{CRYSTAL_DRIFT, Nanos, Time};
-
-const MOST_DRIFT: f64 = 1.0 / CRYSTAL_DRIFT as f64;
+use crate::time::{Nanos, Time};
 
 /// Packets that were chosen without regard to their kind.
 #[derive(Clone, Debug, Default)]
@@ -54,8 +51,8 @@ pub struct Period {
     pub load: Vec<Load>,
     /// The delay of one of them.
     pub delay: Option<Nanos>,
-    /// What was added to its delays for the difference between the points' clocks.
-    pub offset: Nanos,
+    /// That with which its delays were taken.
+    pub offset: Offset,
     /// The lost packets of which enough is known.
     pub losses: Draw,
     /// Some of those that passed, if they were fetched.
@@ -91,22 +88,6 @@ pub(super) fn shared_out(
     let all = packets.len() as u128;
     let due = move |count: usize| (u128::from(total) * count as u128 / all) as u64;
     (packets.into_iter().enumerate()).map(move |(place, it)| (it, due(place + 1) - due(place)))
-}
-
-/// How far the offsets of these periods stray from an even drift, which is all that clocks do.
-pub(super) fn clock_noise(periods: &[&Period]) -> Option<Nanos> {
-    let (first, last) = (periods.first()?, periods.last()?);
-    let drift =
-        last.offset.saturating_sub(first.offset) as f64 / (last.end - first.end).max(1) as f64;
-    // A faster change is a better measurement of the offset, or a worse one.
-    let drift = drift.clamp(-MOST_DRIFT, MOST_DRIFT);
-    let strays = || {
-        let stray = |it: &&Period| {
-            it.offset.saturating_sub(first.offset) as f64 - drift * (it.end - first.end) as f64
-        };
-        periods.iter().map(stray)
-    };
-    Some((quantile(strays(), 1.0)? - quantile(strays(), 0.0)?) as Nanos)
 }
 
 /// Thins the densest draws until all fit, so that they end up alike. Each keeps a packet.

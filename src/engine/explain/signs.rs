@@ -36,6 +36,8 @@ pub(super) struct Sign {
     pub packets: u64,
     /// How many of them are in the sample.
     sampled: usize,
+    /// At how many times those were sent. The segments of an offloaded frame are one piece of evidence.
+    instants: usize,
     first: Time,
     last: Time,
     /// How many of those were given each other cause before.
@@ -58,6 +60,7 @@ impl Sign {
             cause,
             packets: 0,
             sampled: 0,
+            instants: 0,
             first: Time::MAX,
             last: Time::MIN,
             rivals: HashMap::default(),
@@ -68,6 +71,7 @@ impl Sign {
     pub fn add(&mut self, lost: &Packet, packets: u64, told: Option<Cause>) {
         self.packets += packets;
         self.sampled += 1;
+        self.instants += usize::from(lost.time != self.last);
         (self.first, self.last) = (self.first.min(lost.time), self.last.max(lost.time));
         if let Some(rival) = told.filter(|it| ![self.cause, Cause::Unexplained].contains(it)) {
             *self.rivals.entry(rival).or_default() += 1;
@@ -77,7 +81,7 @@ impl Sign {
     /// Its cause has been found at every weighing `since`.
     pub fn trust(&self, since: Time, moment: Moment) -> Trust {
         let is_contested = self.rivals.values().any(|it| 2 * it > self.sampled);
-        let is_large = self.sampled >= FEWEST_CLEAR;
+        let is_large = self.instants >= FEWEST_CLEAR;
         let is_ripe = match self.cause {
             Cause::Random => self.first + EVEN_FOR <= moment.now,
             // Until it is over, its packets may yet arrive.

@@ -56,7 +56,12 @@ pub(super) fn steady(inquiry: &Inquiry<'_>) -> Option<Steady> {
     if inquiry.lost.len() < FEWEST_LOST {
         return None;
     }
-    let packet_size = quantile(inquiry.lost.iter().map(|it| f64::from(it.size)), 0.75)?;
+    // The segments of one offloaded frame meet the limit as one packet.
+    let frames = inquiry
+        .lost
+        .chunk_by(|a, b| (a.time, a.flow) == (b.time, b.flow));
+    let sizes = frames.map(|it| it.iter().map(|it| f64::from(it.size)).sum::<f64>());
+    let packet_size = quantile(sizes, 0.75)?;
     let curve = Curve::of(inquiry.case);
     let at = |marks: Vec<Mark>, is_exact| steady_at(&curve, &marks, packet_size, is_exact);
     match curve.has_every_packet {

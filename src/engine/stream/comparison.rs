@@ -257,9 +257,7 @@ impl Comparison {
                     true => annulled(verdict),
                     false => verdict,
                 };
-                let offsets = self.feeds.each_ref().map(|it| it.offset());
-                let offsets = offsets.along(verdict.direction);
-                self.samplings[verdict.direction].hold(docket, &rulings, &verdict, offsets);
+                self.samplings[verdict.direction].hold(docket, &rulings, &verdict, &self.feeds);
                 events.extend(self.warnings(&verdict).map(Event::Warning));
                 events.push(Event::Verdict(verdict));
             }

@@ -157,6 +157,11 @@ impl Feed {
         self.offset.map_or(0, |offset| offset.value)
     }
 
+    /// The most that it was off when it was measured.
+    pub fn offset_error(&self) -> Nanos {
+        self.offset.map_or(0, |offset| offset.error)
+    }
+
     /// The view that it was last heard from.
     pub fn session(&self) -> Option<u64> {
         self.session
@@ -362,9 +367,9 @@ impl Feed {
                 );
             }
         }
+        let start = self.queues[raw.lane].heard_until;
+        let latest = (now + self.offset_error()).max(start);
         let queue = &mut self.queues[raw.lane];
-        let start = queue.heard_until;
-        let latest = (now + self.offset.map_or(0, |offset| offset.error)).max(start);
         let map = |time: Time| (time + offset).clamp(start, latest);
         let mut summary = Summary {
             start,

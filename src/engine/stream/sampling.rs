@@ -9,16 +9,17 @@ use foldhash::{HashMap, HashSet};
 
 use super::Clocks;
 use super::court::Ruling;
+use super::feed::Feed;
 use super::group::{Group, covering};
 use super::lane::Docket;
 use super::leftover::Leftover;
 use super::losses::Losses;
 use super::points::Points;
 use super::volume::{Missing, Volume};
-use crate::engine::explain::{Draw, Packet, Period};
+use crate::engine::explain::{Draw, Offset, Packet, Period};
 use crate::engine::query::{Answer, Contents, Listed, MAX_KEYS, Query, Span};
 use crate::engine::{Level, key_of};
-use crate::model::{BySide, Direction, Fate, Side, Verdict};
+use crate::model::{ByPoint, Direction, Fate, Side, Verdict};
 use crate::packet::{Flow, Identity, Role, Sighting};
 use crate::time::{Nanos, SECOND, Time, seconds};
 
@@ -35,8 +36,8 @@ const MOST_WANTED: f64 = 256.0;
 /// Whole traffic tells far more than a sample, so it is taken up to so many times what is wanted.
 const WHOLE_ACROSS_A_LINK: f64 = 1.5;
 const WHOLE_ON_ONE_HOST: f64 = 5.0;
-/// Fewer lost packets in a batch show no limit on the rate.
-const FEWEST_FOR_VOLUME: u64 = 4;
+/// Fewer lost packets at a time show no limit on the rate.
+const FEWEST_FOR_VOLUME: u64 = 2;
 
 /// A settled window that has no sample yet.
 struct Held {
@@ -45,8 +46,8 @@ struct Held {
     /// The level of which all that did not pass is known.
     level: Option<Level>,
     volume: Volume,
-    /// The points' clock offsets at about its time.
-    offsets: BySide<Nanos>,
+    /// That of the first point's clock at about its time.
+    first_offset: Nanos,
     /// The first point's leftovers, by their flows and its own times.
     missing: HashSet<(Flow, Time)>,
     /// Their keys. An equal of one cannot be timed.
@@ -58,6 +59,8 @@ pub(super) struct Sampling {
     direction: Direction,
     clocks: Clocks,
     held: VecDeque<Held>,
+    /// How many of the latest of those have only their totals yet.
+    unmeasured: usize,
     /// When a packet was last lost.
     latest_loss: Time,
     /// The packets a second that are wanted of the present spell of loss.
@@ -75,6 +78,7 @@ impl Sampling {
             direction,
             clocks,
             held: VecDeque::new(),
+            unmeasured: 0,
             latest_loss: Time::MIN,
             wanted: 0.0,
             rejections: Vec::new(),
@@ -97,15 +101,16 @@ impl Sampling {
         self.rejections.extend(timed.take(room));
     }
 
-    /// Holds a settled window of this direction. `offsets` are those of the points' clocks.
+    /// Holds a settled window of this direction.
     pub fn hold(
         &mut self,
         docket: &Docket,
         rulings: &[Ruling],
         verdict: &Verdict,
-        offsets: BySide<Nanos>,
+        feeds: &ByPoint<Feed>,
     ) {
         let group = &docket.group;
+        let [first, second] = feeds.each_ref().along(self.direction).into_array();
         let cases = docket.cases.iter().zip(rulings);
         let cases: Vec<_> = cases
             .filter(|it| it.1.direction == self.direction)
@@ -131,7 +136,7 @@ impl Sampling {
         let sizes = group.is_listed().then(|| sizes.collect());
         let is_clean = was_aligned && group.is_aligned && group.crossed == 0;
         let is_rough = !is_clean && docket.level != Some(Level::FULL);
-        let volume = Volume::of(group, sizes, offsets[Side::First], is_rough);
+        let volume = Volume::of(group, sizes, first.offset(), is_rough);
         let period = Period {
             direction: self.direction,
             start: volume.whole.start,
@@ -141,7 +146,10 @@ impl Sampling {
             passed: verdict.tally.received,
             load: vec![volume.whole],
             delay: verdict.delay,
-            offset: offsets[Side::Second] - offsets[Side::First],
+            offset: Offset {
+                value: second.offset().saturating_sub(first.offset()),
+                error: first.offset_error().saturating_add(second.offset_error()),
+            },
             losses,
             sample: None,
             unnamed_arrivals: group.sides[Side::Second].packets[self.direction]
@@ -152,12 +160,13 @@ impl Sampling {
         if lost > 0 {
             self.latest_loss = period.end;
         }
+        self.unmeasured += 1;
         self.held.push_back(Held {
             period,
             group: group.clone(),
             level: docket.level,
             volume,
-            offsets,
+            first_offset: first.offset(),
             missing: missing.clone().map(|it| (it.flow, it.time)).collect(),
             missing_keys: missing.map(|it| it.key).collect(),
         });
@@ -170,6 +179,12 @@ impl Sampling {
         identity: Option<&Identity>,
         points: &mut Points<'_, '_, '_>,
     ) -> Vec<Period> {
+        // This cannot wait for a batch: a point that is short of memory soon thins its journals.
+        let held = self.held.make_contiguous();
+        let new = held.len() - std::mem::take(&mut self.unmeasured);
+        if identity.is_some() {
+            measure(&mut held[new..], self.direction, points);
+        }
         let mut periods = Vec::new();
         while let (Some(oldest), Some(newest)) = (self.held.front(), self.held.back()) {
             let (start, newest) = (oldest.period.start, newest.period.end);
@@ -188,10 +203,7 @@ impl Sampling {
             };
             let mut batch: Vec<Held> = self.held.drain(..count.max(1)).collect();
             match identity.filter(|_| is_near_loss) {
-                Some(identity) => {
-                    self.measure(&mut batch, points);
-                    self.sample(&mut batch, identity, points);
-                }
+                Some(identity) => _ = self.sample(&mut batch, identity, points),
                 None => self.wanted = 0.0,
             }
             periods.extend(batch.into_iter().map(|it| it.period));
@@ -221,24 +233,6 @@ impl Sampling {
             true => 1,
             false => (sent / self.wanted).ceil() as u32,
         }
-    }
-
-    /// Gives each period of a batch its load in steps, if the first point can tell.
-    fn measure(&self, batch: &mut [Held], points: &mut Points<'_, '_, '_>) -> Option<()> {
-        let listed = batch.iter().filter(|it| it.group.is_listed());
-        let lost: u64 = listed.map(|it| it.period.lost).sum();
-        let mut times: Vec<Time> = batch.iter().flat_map(|it| it.volume.times()).collect();
-        *times.last_mut()? = Time::MAX;
-        (lost >= FEWEST_FOR_VOLUME && times.len() <= MAX_KEYS).then_some(())?;
-        let query = Query::Volume(span(batch, Side::First)?, times);
-        let Ok(Answer::Counts(sent)) = points.ask(self.direction.first_point(), &query) else {
-            return None;
-        };
-        let mut sent = sent.into_iter();
-        for held in batch {
-            held.period.load = held.volume.steps(&mut sent);
-        }
-        Some(())
     }
 
     /// Gives each period of a batch its sample, if the points can tell.
@@ -282,9 +276,9 @@ impl Sampling {
         let arrived: HashMap<u64, &Sighting> = (arrived.iter().filter(|it| !it.follows()))
             .map(|it| (it.key, it))
             .collect();
-        let mut samples = vec![Vec::new(); batch.len()];
+        let (mut samples, end) = (vec![Vec::new(); batch.len()], batch.last()?.period.end);
         for first in &sent {
-            let time = |held: &Held| first.time + held.offsets[Side::First];
+            let time = |held: &Held| first.time + held.first_offset;
             let place = batch[1..].partition_point(|it| it.period.start <= time(it));
             let held = &batch[place];
             let packet = Packet::new(first, time(held));
@@ -292,11 +286,14 @@ impl Sampling {
             let nearby = || batch.iter().chain(self.held.front());
             let is_missing = nearby().any(|it| it.missing.contains(&(first.flow, first.time)));
             let is_repeated = nearby().any(|it| it.missing_keys.contains(&first.key));
+            let delay = |second: &Sighting| {
+                let delay = (second.time + held.period.offset.value) - first.time;
+                // What arrived after the batch's end may have been resent after it.
+                let may_be_resent = first.is_tcp() && packet.time + delay > end;
+                (!is_repeated && !may_be_resent && !second.is(Sighting::HAS_EQUAL)).then_some(delay)
+            };
             samples[place].extend(match arrived.get(&first.key) {
-                Some(second) if !is_repeated && !second.is(Sighting::HAS_EQUAL) => Some(
-                    packet.arriving_as(second, Some(second.time + held.period.offset - first.time)),
-                ),
-                Some(second) if !is_missing => Some(packet.arriving_as(second, None)),
+                Some(second) if !is_missing => Some(packet.arriving_as(second, delay(second))),
                 // It passed in other pieces, or beyond the batch's end.
                 None if !is_repeated => Some(packet),
                 _ => None,
@@ -315,4 +312,26 @@ impl Sampling {
 /// The windows of a batch at one point.
 fn span(batch: &[Held], side: Side) -> Option<Span> {
     covering(batch.iter().filter_map(|it| it.group.sides[side].span))
+}
+
+/// Gives each period of a batch its load in steps, if the first point can tell.
+fn measure(
+    batch: &mut [Held],
+    direction: Direction,
+    points: &mut Points<'_, '_, '_>,
+) -> Option<()> {
+    let listed = batch.iter().filter(|it| it.group.is_listed());
+    let lost: u64 = listed.map(|it| it.period.lost).sum();
+    let mut times: Vec<Time> = batch.iter().flat_map(|it| it.volume.times()).collect();
+    *times.last_mut()? = Time::MAX;
+    (lost >= FEWEST_FOR_VOLUME && times.len() <= MAX_KEYS).then_some(())?;
+    let query = Query::Volume(span(batch, Side::First)?, times);
+    let Ok(Answer::Counts(sent)) = points.ask(direction.first_point(), &query) else {
+        return None;
+    };
+    let mut sent = sent.into_iter();
+    for held in batch {
+        held.period.load = held.volume.steps(&mut sent);
+    }
+    Some(())
 }
