@@ -13,6 +13,7 @@ const MEMORY: Nanos = 300 * SECOND;
 const EVERY: Nanos = SECOND / 2;
 /// Even the best measurement is off by about this much.
 const LEAST_ERROR: Nanos = MILLISECOND / 10;
+/// So many of the quickest round trips show how good the best one is.
 const QUICKEST: usize = 5;
 /// The drift that is expected before any is measured, in nanoseconds a second.
 const USUAL_DRIFT: f64 = (SECOND / CRYSTAL_DRIFT / 2) as f64;

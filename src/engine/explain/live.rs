@@ -297,7 +297,7 @@ impl Explainer {
 
     fn case(&self) -> Case {
         let line = self.clocks.line();
-        let corrected = |period: &'_ Period, mut sample: Draw| {
+        let corrected = |period: &Period, mut sample: Draw| {
             let correction = line
                 .as_ref()
                 .map_or(0, |it| it.correction(period.end, period.offset));

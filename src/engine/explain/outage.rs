@@ -9,6 +9,7 @@ use crate::units::{Count, Lasting, counted};
 
 /// A shorter run is a burst that met a full buffer. The fastest failovers take longer.
 const SHORTEST: Nanos = 20 * MILLISECOND;
+/// A run may be a burst if it is shorter than the first, and more than the second is lost around it.
 const LONGEST_BURST: Nanos = 500 * MILLISECOND;
 const HEAVY_LOSS: f64 = 0.05;
 const FEWEST: usize = 5;

@@ -144,10 +144,10 @@ fn drops_in_load(inquiry: &Inquiry<'_>) -> Vec<Mark> {
         let around =
             &load[place.saturating_sub(NEIGHBOURS - 1)..load.len().min(place + NEIGHBOURS + 1)];
         let around = around.iter().copied().reduce(Load::and)?;
+        let (lost, passed) = (around.lost_bytes as f64, around.passed_bytes as f64);
         Some(Mark {
             time: step.end,
-            share: around.lost_bytes as f64
-                / (around.lost_bytes + around.passed_bytes).max(1) as f64,
+            share: lost / (lost + passed).max(1.0),
             packets: during(&inquiry.lost, &(step.start + 1..=step.end)).len(),
         })
     };
