@@ -83,6 +83,8 @@ fn masquerading_hides_no_loss_and_flows_keep_their_addresses() {
         ROUTER,
         &format!("nft 'add rule inet loss hop udp dport {UDP_PORT} {SOME} counter name left drop'"),
     );
+    // Loss within --max-delay of the captures' start may be left unconfirmed.
+    monitor.settle();
     datagrams.flood(2000, 200);
     echo_over_tcp(&network, 300_000);
     monitor.settle();
