@@ -29,7 +29,7 @@ pub struct Offset {
 
 /// The recent offsets.
 #[derive(Default)]
-pub(super) struct Clocks(VecDeque<(Time, Offset)>);
+pub(super) struct Offsets(VecDeque<(Time, Offset)>);
 
 /// An even drift.
 pub(super) struct Line {
@@ -43,7 +43,7 @@ pub(super) struct Line {
     drift_error: f64,
 }
 
-impl Clocks {
+impl Offsets {
     pub fn add(&mut self, time: Time, offset: Offset) {
         if let Some(&(before, earlier)) = self.0.back() {
             let possible =

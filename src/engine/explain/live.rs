@@ -9,10 +9,10 @@ use std::collections::VecDeque;
 use foldhash::HashMap;
 
 use super::chance::quantile;
-use super::clocks::Clocks;
+use super::clocks::Offsets;
 use super::period::{Period, make_room, pooled, shared_out};
 use super::signs::{HINDSIGHT, Moment, Sign, Trust};
-use super::{Case, Draw, Explanation, Packet};
+use super::{Case, Explanation, Packet};
 use crate::model::{Cause, Diagnosis, Direction, Facts};
 use crate::time::{Nanos, SECOND, Time};
 use crate::units::counted;
@@ -53,7 +53,7 @@ pub struct Explainer {
     /// Lost packets that had to be let go, or that too little is known of.
     unknown: u64,
     calm_delays: VecDeque<Nanos>,
-    clocks: Clocks,
+    offsets: Offsets,
     /// Since when each cause has been found at every weighing.
     found_since: HashMap<Cause, Time>,
     /// The causes that the held packets were given, by their times and keys.
@@ -70,7 +70,7 @@ impl Explainer {
             entries: VecDeque::new(),
             unknown: 0,
             calm_delays: VecDeque::new(),
-            clocks: Clocks::default(),
+            offsets: Offsets::default(),
             found_since: HashMap::default(),
             told: HashMap::default(),
             weighed: Time::MIN,
@@ -91,7 +91,7 @@ impl Explainer {
             }
             self.calm_delays.push_back(delay);
         }
-        self.clocks.add(period.end, period.offset);
+        self.offsets.add(period.end, period.offset);
         let arrivals = std::mem::take(&mut period.arrivals);
         let (counted, unnamed) = (period.counted, period.unnamed_arrivals);
         self.entries.push_back(Entry {
@@ -296,17 +296,9 @@ impl Explainer {
     }
 
     fn case(&self) -> Case {
-        let line = self.clocks.line();
-        let corrected = |period: &Period, mut sample: Draw| {
-            let correction = line
-                .as_ref()
-                .map_or(0, |it| it.correction(period.end, period.offset));
-            let delays = sample.packets.iter_mut().filter_map(|it| it.delay.as_mut());
-            delays.for_each(|it| *it = it.saturating_add(correction));
-            sample
-        };
-        let sampled: Vec<(&Period, Draw)> = (self.periods())
-            .filter_map(|it| Some((it, corrected(it, it.telling_sample()?.clone()))))
+        let line = self.offsets.line();
+        let sampled: Vec<_> = (self.periods())
+            .filter_map(|it| Some((it, it.telling_sample(line.as_ref())?)))
             .collect();
         let lasts = (sampled.first().zip(sampled.last()))
             .map_or(0, |(first, last)| last.0.end - first.0.start);
@@ -314,7 +306,7 @@ impl Explainer {
         Case {
             direction: self.direction,
             lost: pooled(sampled.iter().map(|(it, _)| (&it.losses, it.lost))),
-            passed: pooled(sampled.iter().map(|(it, sample)| (sample, it.passed))),
+            passed: pooled(sampled.iter().map(|(it, sample)| (&**sample, it.passed))),
             rejections: rejections.copied().collect(),
             load: self.periods().flat_map(|it| &it.load).copied().collect(),
             usual_delay: quantile(self.calm_delays.iter().copied(), 0.5),

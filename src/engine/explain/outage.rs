@@ -109,6 +109,9 @@ fn outage_in<'a, 'b>(
 
 /// Whether packets may have passed during a run, although a sparse sample has none.
 fn may_have_passed_unseen(inquiry: &Inquiry<'_>, run: &[&Packet]) -> bool {
+    if inquiry.case.passed.is_whole() {
+        return false;
+    }
     let (load, first, last) = (&inquiry.case.load, run[0].time, run[run.len() - 1].time);
     let time_with = |has_passed: bool| -> Nanos {
         let later = &load[load.partition_point(|it| it.start < first)..];
@@ -125,7 +128,7 @@ fn may_have_passed_unseen(inquiry: &Inquiry<'_>, run: &[&Packet]) -> bool {
     let may_be_burst = last - first < LONGEST_BURST
         && inquiry.share(around.without(own)) > HEAVY_LOSS
         && time_with(false) < (last - first) / 2;
-    !inquiry.case.passed.is_whole() && (may_be_burst || time_with(true) > (last - first) / 4)
+    may_be_burst || time_with(true) > (last - first) / 4
 }
 
 /// A sparse sample has no packet in a short outage anyway. But in one, packets are lost about as

@@ -1,6 +1,9 @@
 //! What a live window tells of its packets, and how the samples of many are kept small and joined.
 
+use std::borrow::Cow;
+
 use super::case::scrambled;
+use super::clocks::Line;
 use super::{Load, Offset, Packet, Sample};
 use crate::model::Direction;
 use crate::packet::Sighting;
@@ -66,9 +69,18 @@ pub struct Period {
 }
 
 impl Period {
-    /// Its sample, if that and its losses speak for it.
-    pub(super) fn telling_sample(&self) -> Option<&Draw> {
-        self.sample.as_ref().filter(|_| self.losses.share > 0.0)
+    /// Its sample, if that and its losses speak for it. Between two clocks its delays are put on
+    /// their `line`.
+    pub(super) fn telling_sample(&self, line: Option<&Line>) -> Option<Cow<'_, Draw>> {
+        let mut sample = Cow::Borrowed(self.sample.as_ref().filter(|_| self.losses.share > 0.0)?);
+        if let Some(line) = line {
+            let correction = line.correction(self.end, self.offset);
+            let packets = sample.to_mut().packets.iter_mut();
+            for delay in packets.filter_map(|it| it.delay.as_mut()) {
+                *delay = delay.saturating_add(correction);
+            }
+        }
+        Some(sample)
     }
 
     /// Joins the steps of its load, so that they are no more than `room`.

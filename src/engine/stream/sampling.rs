@@ -133,7 +133,6 @@ impl Sampling {
         });
         let missing = missing.map(|(it, _)| &it.sighting);
         let was_aligned = std::mem::replace(&mut self.was_aligned, group.is_aligned);
-        let sizes = group.is_listed().then(|| sizes.collect());
         let is_clean = was_aligned && group.is_aligned && group.crossed == 0;
         let is_rough = !is_clean && docket.level != Some(Level::FULL);
         let volume = Volume::of(group, sizes, first.offset(), is_rough);

@@ -38,17 +38,18 @@ pub(super) struct Volume {
 }
 
 impl Volume {
-    /// `missing` are all that did not pass, if they are known. `offset` is that of the first point's
-    /// clock. `is_rough` is as in [`Load`].
+    /// `missing` is read only if the group is listed. `offset` is that of the first point's clock.
+    /// `is_rough` is as in [`Load`].
     pub fn of(
         group: &Group,
-        missing: Option<Vec<Missing>>,
+        missing: impl Iterator<Item = Missing>,
         offset: Nanos,
         is_rough: bool,
     ) -> Volume {
         let (start, end) = (group.sides[Side::First].times).unwrap_or((group.start, group.end));
         let [sent, arrived] = group.sides.map(|it| it.totals.bytes).into_array();
-        let (is_listed, mut missing) = (missing.is_some(), missing.unwrap_or_default());
+        let is_listed = group.is_listed();
+        let mut missing: Vec<_> = missing.take_while(|_| is_listed).collect();
         missing.sort_by_key(|it| it.time);
         let lost = missing.iter().filter(|it| it.is_lost).count();
         let step_from = |start: Time| Step {
